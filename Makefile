@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# mypy and import-linter read a copy of the source in its installed shape.
+TREE := build/lint
 
 .PHONY: demo test lint wheel-check broker
 
@@ -13,15 +15,20 @@ test: $(VENV)/.test
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	$(BIN)/lint-imports
+	rm -rf $(TREE)/crb && mkdir -p $(TREE) && cp -Rp crb pyproject.toml $(TREE)
+	cp -Rp consumers pipeline producers schemas $(TREE)/crb
+	cd $(TREE) && $(abspath $(BIN))/mypy && $(abspath $(BIN))/lint-imports --no-logo
 
-# The demo must run from a wheel of the last commit, outside the checkout.
+# The demo must run from a wheel of the last commit, outside the checkout, beside
+# a user's own modules with the names of our folders.
 wheel-check:
 	scratch=$$(mktemp -d) && trap 'rm -rf "$$scratch"' EXIT && \
 	$(PYTHON) -m venv "$$scratch/venv" && \
 	"$$scratch/venv/bin/pip" install --quiet "git+file://$(CURDIR)" && \
-	cd "$$scratch" && venv/bin/crb demo --events 12 && \
+	cd "$$scratch" && \
+	for name in consumers pipeline producers schemas; do echo "1 / 0" > $$name.py; done && \
+	test -z "$$(venv/bin/pip show --files crb-pipeline | grep '^  ' | grep -vE '^  (crb[/_]|\.\./)')" && \
+	venv/bin/python -m crb demo --events 12 && \
 	venv/bin/crb backtest "$(CURDIR)/examples/event_log.csv" --budget 12 --report report.html
 
 broker:

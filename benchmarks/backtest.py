@@ -1,6 +1,6 @@
 """How long `crb backtest` takes on a large log, and how that grows with users and with events.
 
-    python benchmarks/backtest.py [--users 100000] [--events 50]
+    python -m benchmarks.backtest [--users 100000] [--events 50]
 
 Each run is the whole command in a process of its own: reading Parquet, five policies, the report.
 """

@@ -12,14 +12,14 @@ from pathlib import Path
 
 import numpy as np
 
-from consumers.crew import Crew
-from pipeline.simulation.scenarios import SCENARIOS
-from pipeline.transport.connect import open_log
-from producers.demo import POLICIES, run_demo
-from producers.lockstep import Lockstep
-from producers.program_file import write_program
-from producers.simulated import SimulatedFleet
-from schemas.program import States
+from crb.consumers.in_process import InProcessWorkers
+from crb.pipeline.simulation.scenarios import SCENARIOS
+from crb.pipeline.transport.connect import open_log
+from crb.producers.demo import POLICIES, run_demo
+from crb.producers.lockstep import Lockstep
+from crb.producers.program_file import write_program
+from crb.producers.simulated import SimulatedFleet
+from crb.schemas.program import States
 
 USERS, EVENTS = 500, 100
 
@@ -29,11 +29,13 @@ def one_round(scenario, seed):
     with tempfile.TemporaryDirectory() as folder, closing(open_log(f"{folder}/log.db")) as log:
         program = write_program(Path(folder, "observed.toml"), scenario, USERS)
         program = program.model_copy(update={"seed": seed})
-        spans = run_demo(log, program, EVENTS, Crew, lambda: None).spans
+        spans = run_demo(log, program, EVENTS, InProcessWorkers, lambda: None).spans
         lengths = [span.last - span.first + 1 for span in spans]
         kwh = {name: np.repeat([span.kwh[name] for span in spans], lengths) for name in POLICIES}
         blind = program.model_copy(update={"name": "derived", "states": States()})
-        played = SimulatedFleet(blind).play(Lockstep(log, blind, Crew(log, blind)), EVENTS)
+        played = SimulatedFleet(blind).play(
+            Lockstep(log, blind, InProcessWorkers(log, blind)), EVENTS
+        )
         return kwh | {"derived": [each.measured_kwh for each in played]}
 
 

@@ -1,6 +1,6 @@
 """How often the backtest's 95% intervals hold the truth.
 
-    python benchmarks/interval_coverage.py [--logs 100] [--london FOLDER]
+    python -m benchmarks.interval_coverage [--logs 100] [--london FOLDER]
 
 The logs are simulated, with every effect known. With --london they are instead real readings of
 homes that were never signalled, with invented signals and a known effect, or none.
@@ -15,13 +15,13 @@ from pathlib import Path
 import click
 import numpy as np
 
-from pipeline.arrays import Floats
-from pipeline.backtest.gain import Gain, Judge
-from pipeline.backtest.history import History
-from pipeline.backtest.run import observe
-from pipeline.backtest.walk import walk
-from pipeline.history.assumed import assume_program
-from pipeline.history.event_log import EventLog
+from crb.pipeline.arrays import Floats
+from crb.pipeline.backtest.assumed import assume_program
+from crb.pipeline.backtest.gain import Gain, OffPolicyEvaluator
+from crb.pipeline.backtest.history import History
+from crb.pipeline.backtest.run import observe
+from crb.pipeline.backtest.walk import walk
+from crb.pipeline.tables.event_log import EventLog
 from tests.support import london_placebo
 from tests.support.known_logs import simulate
 
@@ -52,13 +52,13 @@ def check(log: EventLog, effect_kwh: Floats) -> dict[str, bool]:
     epochs = {"epoch_events": len(log.event_ids) // EPOCHS}
     program = assume_program(log, None, "coverage").program.model_copy(update=epochs)
     history = History(log, program, assumed=True)
-    judge = Judge(observe(log))
+    evaluator = OffPolicyEvaluator(observe(log))
     choices = walk(history, None, ["learner", "random"]).choices
     signals = {name: each.probability for name, each in choices.items()}
-    gains = {name: judge.gain(each) for name, each in signals.items()}
-    signals["logged"], gains["logged"] = log.signalled * 1.0, judge.logged_gain()
+    gains = {name: evaluator.gain(each) for name, each in signals.items()}
+    signals["logged"], gains["logged"] = log.signalled * 1.0, evaluator.logged_gain()
     truths = {
-        name: np.average(effect_kwh[judge.scored], weights=each[judge.scored])
+        name: np.average(effect_kwh[evaluator.scored], weights=each[evaluator.scored])
         for name, each in signals.items()
     }
     intervals = {name: each.interval() for name, each in gains.items() if isinstance(each, Gain)}

@@ -15,17 +15,17 @@ from pathlib import Path
 
 import psutil
 
-from pipeline.transport.connect import open_log
-from pipeline.transport.feed import read_backwards
-from pipeline.transport.log import Log
-from pipeline.transport.topics import topic_name
-from pipeline.transport.wire.models import MANIFEST_KEY
-from producers.lockstep import Lockstep
-from producers.program_file import write_program
-from producers.simulated import SimulatedFleet
-from schemas.inputs import Context
-from schemas.outputs import Decision
-from schemas.program import Program
+from crb.pipeline.transport.connect import open_log
+from crb.pipeline.transport.feed import read_backwards
+from crb.pipeline.transport.log import Log
+from crb.pipeline.transport.topics import topic_name
+from crb.pipeline.transport.wire.models import MANIFEST_KEY
+from crb.producers.lockstep import Lockstep
+from crb.producers.program_file import write_program
+from crb.producers.simulated import SimulatedFleet
+from crb.schemas.inputs import Context
+from crb.schemas.outputs import Decision
+from crb.schemas.program import Program
 
 FLEET_EVENTS = 4  # The first has no model, and is left out of the times.
 MEMORY_USERS = 2000

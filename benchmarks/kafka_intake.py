@@ -13,16 +13,16 @@ from pathlib import Path
 import numpy as np
 from kafka import KafkaConsumer, TopicPartition
 
-from consumers.decider import Decider
-from consumers.learner import Learner
-from consumers.link import Link
-from pipeline.transport.connect import open_log
-from pipeline.transport.log import Log
-from pipeline.transport.topics import topic_name
-from producers.program_file import write_program
-from producers.publisher import Publisher
-from schemas.inputs import PER_USER, Context, EnrollmentBatch
-from schemas.program import Program
+from crb.consumers.decider.worker import Decider
+from crb.consumers.learner.worker import Learner
+from crb.consumers.runtime.log_session import LogSession
+from crb.pipeline.transport.connect import open_log
+from crb.pipeline.transport.log import Log
+from crb.pipeline.transport.topics import topic_name
+from crb.producers.program_file import write_program
+from crb.producers.publisher import Publisher
+from crb.schemas.inputs import PER_USER, Context, EnrollmentBatch
+from crb.schemas.program import Program
 
 START = datetime(2024, 6, 1, 17, tzinfo=UTC)
 HOUR = timedelta(hours=1)
@@ -34,7 +34,7 @@ def decide_one_event(log: Log, program: Program, user_ids: list[str]) -> None:
     publisher.batch(EnrollmentBatch(user_id=user_ids, action="join", observed_at=START - 9 * HOUR))
     times = {"announced_at": START - HOUR, "start": START, "end": START + HOUR}
     publisher.contexts([Context(event_id="event-1", context="hot", mode="simulated", **times)])
-    decider = Decider(program, Link(log, program.name, "decider"))
+    decider = Decider(program, LogSession(log, program.name, "decider"))
     decider.connect()
     decider.step()
 
@@ -64,24 +64,24 @@ def publish_rows(log: Log, program: Program, kind: str, user_ids: list[str], bat
 
 def ready_workers(log: Log, program: Program) -> dict[str, Callable[[], None]]:
     """For each topic, the intake of a worker that has read everything else."""
-    decider = Decider(program, Link(log, program.name, "decider"))
+    decider = Decider(program, LogSession(log, program.name, "decider"))
     decider.connect()
     decider.step()
-    learner = Learner(program, Link(log, program.name, "learner"))
+    learner = Learner(program, LogSession(log, program.name, "learner"))
     learner.connect()
     learner._catch_up()
 
-    def intake(link: Link, kind: str, read: Callable[[], object]) -> Callable[[], None]:
+    def intake(session: LogSession, kind: str, read: Callable[[], object]) -> Callable[[], None]:
         def run() -> None:
             read()
-            assert link.positions[kind][0] > 0
-            assert not link.refusals
+            assert session.positions[kind][0] > 0
+            assert not session.refusals
 
         return run
 
     return {
-        "observations": intake(decider.link, "observations", lambda: decider.intake.read(0)),
-        "outcomes": intake(learner.link, "outcomes", learner._catch_up),
+        "observations": intake(decider.session, "observations", lambda: decider.intake.read(0)),
+        "outcomes": intake(learner.session, "outcomes", learner._catch_up),
     }
 
 

@@ -1,6 +1,6 @@
 """The workers on real Apache Kafka: intake, a large fleet, and memory over many events.
 
-    python benchmarks/kafka_workers.py [--only intake|fleet|memory] [--users 1000000]
+    python -m benchmarks.kafka_workers [--only intake|fleet|memory] [--users 1000000]
 
 It starts a broker of its own, which shares the machine with the workers. Linux only.
 """

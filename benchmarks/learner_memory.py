@@ -12,15 +12,15 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.learning import large_evidence, parse_size
-from consumers.calendar import Decided
-from consumers.checkpoint import Checkpoint
-from consumers.learner import Learner
-from consumers.link import Link
-from pipeline.event import Event
-from pipeline.ledger import Entry, pack_outcomes
-from pipeline.selection.status import Status
-from pipeline.transport.connect import open_log
-from schemas.fields import DAY_US, HOUR_US
+from crb.consumers.calendar import Decided
+from crb.consumers.learner.worker import Learner
+from crb.consumers.runtime.checkpoint import Checkpoint
+from crb.consumers.runtime.log_session import LogSession
+from crb.pipeline.records.event import Event
+from crb.pipeline.records.ledger import Entry, pack_outcomes
+from crb.pipeline.records.status import Status
+from crb.pipeline.transport.connect import open_log
+from crb.schemas.fields import DAY_US, HOUR_US
 
 
 def add_event(learner, evidence, number):
@@ -43,7 +43,7 @@ def main():
     evidence, program = large_evidence(arguments.users, arguments.events)
     fed_bytes = sum(array.nbytes for array in vars(evidence).values())
     with tempfile.TemporaryDirectory() as folder, closing(open_log(f"{folder}/log.db")) as log:
-        learner = Learner(program, Link(log, program.name, "learner"))
+        learner = Learner(program, LogSession(log, program.name, "learner"))
         learner.connect()
         learner.journal.roster.add([f"home-{row:07}" for row in range(arguments.users)])
         for number in range(arguments.events):

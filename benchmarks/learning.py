@@ -12,14 +12,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pipeline.learning.drift import measure_drift
-from pipeline.learning.evidence import Evidence
-from pipeline.learning.learn import estimate, learn
-from pipeline.planning.solve import solve
-from pipeline.simulation.compare import play
-from pipeline.simulation.fleet import Fleet
-from pipeline.simulation.learner import LearningPolicy, default_program
-from pipeline.simulation.scenarios import SCENARIOS
+from crb.pipeline.learning.drift import measure_drift
+from crb.pipeline.learning.learn import estimate, learn
+from crb.pipeline.planning.solve import solve
+from crb.pipeline.records.evidence import Evidence
+from crb.pipeline.simulation.compare import play
+from crb.pipeline.simulation.fleet import Fleet
+from crb.pipeline.simulation.learner import LearningPolicy, default_program
+from crb.pipeline.simulation.scenarios import SCENARIOS
 
 PLAYED_USERS = 10_000
 

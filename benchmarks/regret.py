@@ -1,6 +1,6 @@
 """What learning costs, as a share of the true-model policy's kWh, and how the drift alarm does.
 
-python benchmarks/regret.py [--only scenarios|others|alarms] [--rounds 10]
+python -m benchmarks.regret [--only scenarios|others|alarms] [--rounds 10]
 """
 
 import argparse
@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pipeline.simulation.compare import compare
-from pipeline.simulation.scenarios import SCENARIOS
+from crb.pipeline.simulation.compare import compare
+from crb.pipeline.simulation.scenarios import SCENARIOS
 from tests.support.alarms import alarms
 from tests.support.fleets import FLEETS
 

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from pipeline.event import Event
-from pipeline.selection.decide import Scores, decide
-from pipeline.selection.status import ELIGIBLE
-from schemas.program import Program
+from crb.pipeline.records.event import Event
+from crb.pipeline.records.status import ELIGIBLE
+from crb.pipeline.selection.decide import Scores, decide
+from crb.schemas.program import Program
 
 
 def best_seconds(*works):

@@ -17,9 +17,9 @@ import psutil
 from quantecon.markov import DiscreteDP
 
 from crb import Problem, solve
-from pipeline.planning.paper import iterates
-from pipeline.planning.solve import load_kernels
-from pipeline.simulation.scenarios import SCENARIOS
+from crb.pipeline.planning.paper import iterates
+from crb.pipeline.planning.solve import load_kernels
+from crb.pipeline.simulation.scenarios import SCENARIOS
 
 SHARED = ("context_transitions", "budgets", "discount", "initial_context", "initial_states")
 

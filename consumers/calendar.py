@@ -5,16 +5,16 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from consumers.checkpoint import State
-from pipeline.event import Event
-from pipeline.transport.log import Record
-from pipeline.transport.wire.inputs import Refuse
-from schemas.errors import InputError
-from schemas.fields import to_micros
-from schemas.inputs import Context, Mode
-from schemas.message import Refused, parse
-from schemas.outputs import DecisionSummary
-from schemas.program import Program
+from crb.consumers.runtime.checkpoint import State
+from crb.pipeline.records.event import Event
+from crb.pipeline.transport.log import Record
+from crb.pipeline.transport.wire.inputs import Refuse
+from crb.schemas.errors import InputError
+from crb.schemas.fields import to_micros
+from crb.schemas.inputs import Context, Mode
+from crb.schemas.message import Refused, parse
+from crb.schemas.outputs import DecisionSummary
+from crb.schemas.program import Program
 
 
 @dataclass(frozen=True)

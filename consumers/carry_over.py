@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from schemas.errors import InputError
-from schemas.program import Program
+from crb.schemas.errors import InputError
+from crb.schemas.program import Program
 
 
 def require_same_shape(

@@ -4,21 +4,21 @@ from datetime import datetime
 
 import numpy as np
 
-from consumers.calendar import Announced
-from consumers.intake import Intake
-from consumers.journal import Journal
-from consumers.shelf import HeldModel
-from pipeline.arrays import UNKNOWN, Bools, Ints
-from pipeline.event import Event
-from pipeline.ledger import pasts
-from pipeline.selection.decide import decide, score
-from pipeline.selection.derived import derive_states
-from pipeline.selection.directory import JOINED
-from pipeline.selection.rules import apply_limits
-from pipeline.selection.status import Status, is_selected
-from pipeline.transport.wire.decisions import DecidedUsers
-from schemas.outputs import DecisionSummary
-from schemas.program import Program
+from crb.consumers.calendar import Announced
+from crb.consumers.decider.model_store import HeldModel
+from crb.consumers.decider.users import Intake
+from crb.consumers.runtime.intake import Journal
+from crb.pipeline.arrays import UNKNOWN, Bools, Ints
+from crb.pipeline.records.directory import JOINED
+from crb.pipeline.records.event import Event
+from crb.pipeline.records.ledger import pasts
+from crb.pipeline.records.status import Status, is_selected
+from crb.pipeline.selection.decide import decide, score
+from crb.pipeline.selection.derived import derive_states
+from crb.pipeline.selection.rules import apply_limits
+from crb.pipeline.transport.wire.decisions import DecidedUsers
+from crb.schemas.outputs import DecisionSummary
+from crb.schemas.program import Program
 
 _WHY_UNSPENT = {
     Status.UNAVAILABLE: "unavailable",

@@ -8,15 +8,15 @@ from datetime import UTC, datetime
 import numpy as np
 from pydantic_core import to_json
 
-from pipeline.arrays import UNKNOWN, Floats
-from pipeline.learning.evidence import Evidence
-from pipeline.learning.learn import learn
-from pipeline.ledger import Entry, gather_evidence
-from pipeline.roster import Roster
-from pipeline.selection.status import Status
-from pipeline.transport.wire.models import NamedModel
-from schemas.fields import from_micros
-from schemas.program import Program
+from crb.pipeline.arrays import UNKNOWN, Floats
+from crb.pipeline.learning.learn import learn
+from crb.pipeline.records.evidence import Evidence
+from crb.pipeline.records.ledger import Entry, gather_evidence
+from crb.pipeline.records.roster import Roster
+from crb.pipeline.records.status import Status
+from crb.pipeline.transport.wire.models import NamedModel
+from crb.schemas.fields import from_micros
+from crb.schemas.program import Program
 
 # A warm start moves λ within the tolerance. A small fleet does without, since it solves in
 # moments anyway, and so its model depends on the records alone, to the last bit.

@@ -5,15 +5,15 @@ from collections import defaultdict
 import numpy as np
 import polars as pl
 
-from consumers.journal import Journal
-from consumers.link import Link
-from pipeline.arrays import Ints
-from pipeline.ledger import Entry
-from pipeline.selection.status import is_selected
-from pipeline.transport.log import Log
-from schemas.errors import InputError
-from schemas.outputs import Decision
-from schemas.program import Program
+from crb.consumers.runtime.intake import Journal
+from crb.consumers.runtime.log_session import LogSession
+from crb.pipeline.arrays import Ints
+from crb.pipeline.records.ledger import Entry
+from crb.pipeline.records.status import is_selected
+from crb.pipeline.transport.log import Log
+from crb.schemas.errors import InputError
+from crb.schemas.outputs import Decision
+from crb.schemas.program import Program
 
 # With more of an event's signals astray than this, its probabilities no longer describe them.
 _MOST_SHARE_ASTRAY = 0.05
@@ -21,7 +21,7 @@ _MOST_SHARE_ASTRAY = 0.05
 
 def export_event_log(log: Log, program: Program) -> pl.DataFrame:
     """It reads as the learner does, so corrections and lateness count the same way."""
-    journal = Journal(program, Link(log, program.name, "reader"))
+    journal = Journal(program, LogSession(log, program.name, "reader"))
     parts: dict[str, list[pl.DataFrame]] = defaultdict(list)
 
     def note(decision: Decision, entry: Entry, rows: Ints) -> None:

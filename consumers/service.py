@@ -4,12 +4,12 @@ import signal
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from consumers.checkpoint import Checkpoint
-from consumers.endpoints import serving
-from consumers.link import Link
-from consumers.runtime import Runtime, Worker
-from pipeline.transport.connect import open_log
-from schemas.program import Program
+from crb.consumers.monitoring.endpoints import serving
+from crb.consumers.runtime.checkpoint import Checkpoint
+from crb.consumers.runtime.log_session import LogSession
+from crb.consumers.runtime.loop import Runtime, Worker
+from crb.pipeline.transport.connect import open_log
+from crb.schemas.program import Program
 
 
 def serve(
@@ -23,7 +23,7 @@ def serve(
     """Run the `learner` or the `decider` until SIGTERM or SIGINT."""
     with ExitStack() as stack:
         log = stack.enter_context(closing(open_log(broker)))
-        worker = _worker(role, program, Link(log, program.name, role, accept_loss))
+        worker = _worker(role, program, LogSession(log, program.name, role, accept_loss))
         runtime = Runtime(worker, Checkpoint(state_dir, role))
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: runtime.stop())
@@ -32,12 +32,12 @@ def serve(
         runtime.run()
 
 
-def _worker(role: str, program: Program, link: Link) -> Worker:
+def _worker(role: str, program: Program, session: LogSession) -> Worker:
     # The decider has no use for the solver, which is slow to import.
     if role == "learner":
-        from consumers.learner import Learner
+        from crb.consumers.learner.worker import Learner
 
-        return Learner(program, link)
-    from consumers.decider import Decider
+        return Learner(program, session)
+    from crb.consumers.decider.worker import Decider
 
-    return Decider(program, link)
+    return Decider(program, session)

@@ -22,18 +22,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from pipeline.planning.problem import Problem, Solution
-    from pipeline.planning.solve import solve
-    from schemas.errors import InputError
+    from crb.pipeline.planning.problem import Problem, Solution
+    from crb.pipeline.planning.solve import solve
+    from crb.schemas.errors import InputError
 
 __all__ = ["InputError", "Problem", "Solution", "solve"]
 
 # Imported on first use, so that the command line starts without the solver.
 _HOMES = {
-    "InputError": "schemas.errors",
-    "Problem": "pipeline.planning.problem",
-    "Solution": "pipeline.planning.problem",
-    "solve": "pipeline.planning.solve",
+    "InputError": "crb.schemas.errors",
+    "Problem": "crb.pipeline.planning.problem",
+    "Solution": "crb.pipeline.planning.problem",
+    "solve": "crb.pipeline.planning.solve",
 }
 
 

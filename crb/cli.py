@@ -9,8 +9,8 @@ from typing import Any
 import click
 
 from crb import commands
-from pipeline.transport.log import TransportError
-from schemas.errors import InputError
+from crb.pipeline.transport.log import TransportError
+from crb.schemas.errors import InputError
 
 
 class _Mistake(click.ClickException):

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from pipeline.history.read_options import ReadOptions
+from crb.pipeline.tables.read_options import ReadOptions
 
 
 def _mapping(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:

@@ -38,8 +38,8 @@ class _Budget(click.ParamType[float]):
     ) -> float:
         from pydantic import TypeAdapter, ValidationError
 
-        from schemas.errors import describe
-        from schemas.fields import Budget
+        from crb.schemas.errors import describe
+        from crb.schemas.fields import Budget
 
         try:
             budget: float = TypeAdapter(Budget).validate_python(value)

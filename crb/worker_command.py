@@ -6,8 +6,8 @@ from pathlib import Path
 import click
 
 from crb import options
-from pipeline.transport.log import TransportError
-from schemas.errors import InputError
+from crb.pipeline.transport.log import TransportError
+from crb.schemas.errors import InputError
 
 
 def worker_command(role: str, help_text: str) -> click.Command:
@@ -41,9 +41,9 @@ def worker_command(role: str, help_text: str) -> click.Command:
         json_logs: bool,
         accept_loss: bool,
     ) -> None:
-        from consumers.logs import log_to_stderr
-        from consumers.service import serve
-        from schemas.program import load_program
+        from crb.consumers.monitoring.logs import log_to_stderr
+        from crb.consumers.service import serve
+        from crb.schemas.program import load_program
 
         program = load_program(program_path)
         log_to_stderr(json_logs, program.name, role)
@@ -53,7 +53,7 @@ def worker_command(role: str, help_text: str) -> click.Command:
         except (InputError, TransportError) as error:
             if not json_logs:
                 raise
-            logging.getLogger("consumers").error("%s", error)
+            logging.getLogger("crb").error("%s", error)
             raise SystemExit(2 if isinstance(error, InputError) else 1) from None
 
     return command

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from schemas.errors import InputError
+from crb.schemas.errors import InputError
 
 
 @contextmanager

@@ -12,20 +12,20 @@ from pathlib import Path
 
 import numpy as np
 
-from pipeline.arrays import Floats
-from pipeline.learning.model import Model, half_precision
-from pipeline.planning.solve import solve
-from pipeline.transport.feed import read_topic
-from pipeline.transport.log import Log
-from pipeline.transport.newest import newest_model_and_report
-from pipeline.transport.topics import topic_name
-from pipeline.transport.wire.models import NamedModel, encode_model
-from producers.lockstep import Crew, Lockstep
-from producers.publisher import Publisher
-from producers.simulated import FIRST_START, NOTICE, SimulatedFleet
-from schemas.inputs import OutcomeBatch
-from schemas.message import parse
-from schemas.program import Exploration, Program
+from crb.pipeline.arrays import Floats
+from crb.pipeline.learning.model import Model, half_precision
+from crb.pipeline.planning.solve import solve
+from crb.pipeline.transport.feed import read_topic
+from crb.pipeline.transport.log import Log
+from crb.pipeline.transport.newest import newest_model_and_report
+from crb.pipeline.transport.topics import topic_name
+from crb.pipeline.transport.wire.models import NamedModel, encode_model
+from crb.producers.lockstep import Lockstep, Workers
+from crb.producers.publisher import Publisher
+from crb.producers.simulated import FIRST_START, NOTICE, SimulatedFleet
+from crb.schemas.inputs import OutcomeBatch
+from crb.schemas.message import parse
+from crb.schemas.program import Exploration, Program
 
 POLICIES = ("random", "index", "learner")
 _SPAN_ENDS = (1, 3, 6, 12, 25, 50, 100, 200, 500)
@@ -54,10 +54,10 @@ class DemoResult:
 
 @dataclass(frozen=True)
 class _DeciderAlone:
-    crew: Crew
+    workers: Workers
 
     def decide(self) -> None:
-        self.crew.decide()
+        self.workers.decide()
 
     def learn(self) -> None:
         """The reference policies do not learn."""
@@ -79,7 +79,7 @@ def run_demo(
     log: Log,
     program: Program,
     events: int,
-    hire: Callable[[Log, Program], Crew],
+    hire: Callable[[Log, Program], Workers],
     advance: Callable[[], None],
 ) -> DemoResult:
     kwh, multipliers = {}, {}
@@ -92,9 +92,9 @@ def run_demo(
         if policy == "index":
             _, records = encode_model(_true_model(fleet), own)
             Publisher(log, own.name).records("models", records)
-        crew = hire(log, own)
-        crew = crew if policy == "learner" else _DeciderAlone(crew)
-        for _ in fleet.play(Lockstep(log, own, crew), events):
+        workers = hire(log, own)
+        workers = workers if policy == "learner" else _DeciderAlone(workers)
+        for _ in fleet.play(Lockstep(log, own, workers), events):
             advance()
         kwh[policy] = _measured_kwh(log, own.name)
         if manifest := newest_model_and_report(log, own.name, settled=True)[0]:

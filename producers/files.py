@@ -9,13 +9,13 @@ from typing import Any
 import polars as pl
 from pydantic import ValidationError
 
-from pipeline.history import columns
-from pipeline.history.columns import Column
-from pipeline.history.read_options import ReadOptions
-from pipeline.history.table import Table, read_table
-from schemas.errors import InputError, describe
-from schemas.inputs import PER_USER, Batch, Context
-from schemas.program import Program
+from crb.pipeline.tables import columns
+from crb.pipeline.tables.columns import Column
+from crb.pipeline.tables.read_options import ReadOptions
+from crb.pipeline.tables.table import Table, read_table
+from crb.schemas.errors import InputError, describe
+from crb.schemas.inputs import PER_USER, Batch, Context
+from crb.schemas.program import Program
 
 _OBSERVED_AT = columns.OBSERVED_AT.optional()
 _COLUMNS = {

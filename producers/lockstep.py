@@ -6,23 +6,23 @@ from contextlib import suppress
 from datetime import datetime
 from typing import Protocol
 
-from pipeline.transport.feed import drain, read_topic
-from pipeline.transport.log import Log, Record
-from pipeline.transport.topics import topic_name
-from pipeline.transport.wire.decisions import decode_decisions
-from pipeline.transport.wire.models import MANIFEST_KEY
-from producers.publisher import Publisher
-from schemas.inputs import Context
-from schemas.message import Refused, parse
-from schemas.outputs import Decision, ModelManifest
-from schemas.program import Program
+from crb.pipeline.transport.feed import drain, read_topic
+from crb.pipeline.transport.log import Log, Record
+from crb.pipeline.transport.topics import topic_name
+from crb.pipeline.transport.wire.decisions import decode_decisions
+from crb.pipeline.transport.wire.models import MANIFEST_KEY
+from crb.producers.publisher import Publisher
+from crb.schemas.inputs import Context
+from crb.schemas.message import Refused, parse
+from crb.schemas.outputs import Decision, ModelManifest
+from crb.schemas.program import Program
 
 _POLL_S = 0.02
 _HINT_AFTER_S = 10.0
 _MODEL_WAIT_S, _MODEL_WAIT_S_A_USER = 20.0, 2e-4
 
 
-class Crew(Protocol):
+class Workers(Protocol):
     """Workers in this process. Each call returns when the work is done."""
 
     def decide(self) -> None: ...
@@ -31,17 +31,17 @@ class Crew(Protocol):
 
 
 class Lockstep:
-    """Without a `crew`, it waits for workers that run elsewhere."""
+    """Without a `workers`, it waits for workers that run elsewhere."""
 
     def __init__(
         self,
         log: Log,
         program: Program,
-        crew: Crew | None,
+        workers: Workers | None,
         tell: Callable[[str], None] = lambda text: None,
     ) -> None:
         self.publisher = Publisher(log, program.name)
-        self._log, self._program, self._crew, self._tell = log, program, crew, tell
+        self._log, self._program, self._workers, self._tell = log, program, workers, tell
         self._topic = topic_name(program.name, "decisions")
         self._decisions = log.reader(self._topic)
         self._models = log.reader(topic_name(program.name, "models"))
@@ -59,16 +59,16 @@ class Lockstep:
     def decide(self, context: Context) -> Decision:
         """Announce an event that is not decided yet, and wait for its decision."""
         self.publisher.contexts([context])
-        if self._crew:
-            self._crew.decide()
+        if self._workers:
+            self._workers.decide()
         decision = next(each for each in self._arrivals if each.event_id == context.event_id)
         self._decided.add(decision.event_id)
         return decision
 
     def learn(self, observed_at: datetime, users: int) -> None:
         """Give the learner time to take in outcomes, the last of which were `observed_at`."""
-        if self._crew:
-            self._crew.learn()
+        if self._workers:
+            self._workers.learn()
             return
         if len(self._decided) % self._program.epoch_events:
             return
@@ -96,7 +96,7 @@ class Lockstep:
             for records in drain(self._decisions, self._decisions.ends()):
                 idle_polls = 0
                 yield from records
-            if self._crew and idle_polls * _POLL_S > _HINT_AFTER_S:
+            if self._workers and idle_polls * _POLL_S > _HINT_AFTER_S:
                 raise Refused("invalid", "an event was refused; see `crb dead-letters list`")
             idle_polls += 1
             if idle_polls == round(_HINT_AFTER_S / _POLL_S):

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from pipeline.atomic import atomic_write
-from producers.simulated import DEFAULT_SIMULATION, find_scenario
-from schemas.errors import InputError
-from schemas.program import Program, Simulation, load_program
-from schemas.program_template import program_text
+from crb.pipeline.atomic import atomic_write
+from crb.producers.simulated import DEFAULT_SIMULATION, find_scenario
+from crb.schemas.errors import InputError
+from crb.schemas.program import Program, Simulation, load_program
+from crb.schemas.program_template import program_text
 
 
 def write_program(path: Path, scenario_name: str | None, users: int | None) -> Program:

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable
 
-from pipeline.transport.log import Log
-from pipeline.transport.topics import topic_name, topic_specs
-from pipeline.transport.wire.inputs import encode_batch
-from schemas.inputs import PER_USER, Batch, Context
+from crb.pipeline.transport.log import Log
+from crb.pipeline.transport.topics import topic_name, topic_specs
+from crb.pipeline.transport.wire.inputs import encode_batch
+from crb.schemas.inputs import PER_USER, Batch, Context
 
 _KIND_OF = {batch: kind for kind, (_, batch) in PER_USER.items()}
 

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.arrays import UNKNOWN, Bools, Floats
-from pipeline.event import Event
-from pipeline.history.assumed import assume_program, log_events
-from pipeline.history.event_log import EventLog
-from producers.lockstep import Lockstep
-from schemas.errors import InputError
-from schemas.fields import from_micros
-from schemas.inputs import Context, EnrollmentBatch, ObservationBatch, OutcomeBatch
-from schemas.outputs import Decision
-from schemas.program import Program
+from crb.pipeline.arrays import UNKNOWN, Bools, Floats
+from crb.pipeline.backtest.assumed import assume_program, log_events
+from crb.pipeline.records.event import Event
+from crb.pipeline.tables.event_log import EventLog
+from crb.producers.lockstep import Lockstep
+from crb.schemas.errors import InputError
+from crb.schemas.fields import from_micros
+from crb.schemas.inputs import Context, EnrollmentBatch, ObservationBatch, OutcomeBatch
+from crb.schemas.outputs import Decision
+from crb.schemas.program import Program
 
 
 @dataclass(frozen=True)

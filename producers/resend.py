@@ -2,12 +2,12 @@
 
 from collections.abc import Collection, Iterable, Iterator
 
-from pipeline.transport.feed import read_topic
-from pipeline.transport.log import Log
-from pipeline.transport.topics import PER_USER_KINDS, topic_name
-from pipeline.transport.wire.dead_letters import RefusedRecord, decode_dead_letters
-from producers.publisher import Publisher
-from schemas.errors import InputError
+from crb.pipeline.transport.feed import read_topic
+from crb.pipeline.transport.log import Log
+from crb.pipeline.transport.topics import PER_USER_KINDS, topic_name
+from crb.pipeline.transport.wire.dead_letters import RefusedRecord, decode_dead_letters
+from crb.producers.publisher import Publisher
+from crb.schemas.errors import InputError
 
 
 def refused_records(

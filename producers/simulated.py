@@ -7,16 +7,16 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from pipeline.arrays import Bools, Floats
-from pipeline.planning.problem import Problem
-from pipeline.roster import Roster
-from pipeline.simulation.fleet import Fleet
-from pipeline.simulation.scenarios import SCENARIOS, Scenario
-from producers.lockstep import Lockstep
-from schemas.errors import InputError
-from schemas.inputs import Context, EnrollmentBatch, ObservationBatch, OutcomeBatch
-from schemas.outputs import Decision
-from schemas.program import Program, Simulation
+from crb.pipeline.arrays import Bools, Floats
+from crb.pipeline.planning.problem import Problem
+from crb.pipeline.records.roster import Roster
+from crb.pipeline.simulation.fleet import Fleet
+from crb.pipeline.simulation.scenarios import SCENARIOS, Scenario
+from crb.producers.lockstep import Lockstep
+from crb.schemas.errors import InputError
+from crb.schemas.inputs import Context, EnrollmentBatch, ObservationBatch, OutcomeBatch
+from crb.schemas.outputs import Decision
+from crb.schemas.program import Program, Simulation
 
 DEFAULT_SIMULATION = Simulation(scenario="heat-wave")
 FIRST_START = datetime(2024, 6, 1, 17, tzinfo=UTC)
@@ -26,7 +26,7 @@ _METERING_DELAY = timedelta(hours=6)
 
 
 @dataclass(frozen=True)
-class Drift:
+class ResponseChange:
     after_events: int
     response: float
 
@@ -40,7 +40,7 @@ class Played:
 class SimulatedFleet:
     """One event a day. The program's seed fixes the fleet, so a later run carries on from here."""
 
-    def __init__(self, program: Program, drift: Drift | None = None) -> None:
+    def __init__(self, program: Program, drift: ResponseChange | None = None) -> None:
         simulation = program.simulation or DEFAULT_SIMULATION
         self.scenario = find_scenario(simulation.scenario)
         labels = program.states.labels

@@ -10,8 +10,8 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from schemas.fields import Budget, Id, Kwh, Number, Time
-from schemas.message import Message
+from crb.schemas.fields import Budget, Id, Kwh, Number, Time
+from crb.schemas.message import Message
 
 Mode = Literal["live", "replay", "simulated"]
 Action = Literal["join", "leave", "unavailable"]

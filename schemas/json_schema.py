@@ -4,9 +4,9 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
-from schemas import inputs, outputs
-from schemas.program import Program
-from schemas.report import Report
+from crb.schemas import inputs, outputs
+from crb.schemas.program import Program
+from crb.schemas.report import Report
 
 _SHAPES: dict[str, Any] = {
     "program": Program,

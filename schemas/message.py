@@ -4,8 +4,8 @@ from typing import Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from schemas.errors import InputError, describe
-from schemas.fields import MAX_RECORD_BYTES
+from crb.schemas.errors import InputError, describe
+from crb.schemas.fields import MAX_RECORD_BYTES
 
 VERSION = 1
 

@@ -4,9 +4,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from schemas.fields import Id, Number, Probability, Time
-from schemas.inputs import Mode
-from schemas.message import Message, Reason
+from crb.schemas.fields import Id, Number, Probability, Time
+from crb.schemas.inputs import Mode
+from crb.schemas.message import Message, Reason
 
 StatusName = Literal[
     "selected",

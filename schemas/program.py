@@ -19,8 +19,8 @@ from pydantic import (
     model_validator,
 )
 
-from schemas.errors import InputError, describe
-from schemas.fields import MAX_CONTEXTS, MAX_STATES, Budget, Id, Number, Probability
+from crb.schemas.errors import InputError, describe
+from crb.schemas.fields import MAX_CONTEXTS, MAX_STATES, Budget, Id, Number, Probability
 
 FATIGUE_LEVELS = 4
 DERIVED_STATES = tuple(

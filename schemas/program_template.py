@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Sequence
 
-from schemas.program import Exploration, Learning, Simulation
+from crb.schemas.program import Exploration, Learning, Simulation
 
 _BINS = """\
 # Events carry raw features, and each combination of bins is a context.

@@ -2,8 +2,8 @@
 
 from pydantic import BaseModel, ConfigDict
 
-from schemas.fields import Id, Number, Probability, Time
-from schemas.message import Message
+from crb.schemas.fields import Id, Number, Probability, Time
+from crb.schemas.message import Message
 
 
 class EventResult(BaseModel):

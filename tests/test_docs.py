@@ -13,11 +13,11 @@ from pathlib import Path
 import pytest
 from pydantic import BaseModel
 
-from pipeline.transport.log import Record
-from pipeline.transport.wire.inputs import decode_rows
-from schemas.inputs import Context
-from schemas.message import parse
-from schemas.program import Program
+from crb.pipeline.transport.log import Record
+from crb.pipeline.transport.wire.inputs import decode_rows
+from crb.schemas.inputs import Context
+from crb.schemas.message import parse
+from crb.schemas.program import Program
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

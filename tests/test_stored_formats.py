@@ -11,14 +11,14 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from consumers.checkpoint import Checkpoint
-from consumers.decider import Decider
-from consumers.learner import Learner
-from consumers.link import Link
-from consumers.runtime import Runtime
-from pipeline.history.event_log import read_event_log
-from pipeline.history.read_options import ReadOptions
-from schemas.program import load_program
+from crb.consumers.decider.worker import Decider
+from crb.consumers.learner.worker import Learner
+from crb.consumers.runtime.checkpoint import Checkpoint
+from crb.consumers.runtime.log_session import LogSession
+from crb.consumers.runtime.loop import Runtime
+from crb.pipeline.tables.event_log import read_event_log
+from crb.pipeline.tables.read_options import ReadOptions
+from crb.schemas.program import load_program
 from tests.support.rig import Rig, by_user
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("fixtures/*/log.db"))
@@ -63,7 +63,7 @@ def test_the_log_keeps_its_decisions_outcomes_and_dead_letters(crb, name):
 @each_program
 @pytest.mark.parametrize(("role", "kind"), [("decider", Decider), ("learner", Learner)])
 def test_a_checkpoint_is_restored_and_not_rebuilt(name, role, kind):
-    worker = kind(load_program(Path(f"{name}.toml")), Link(None, name, role))
+    worker = kind(load_program(Path(f"{name}.toml")), LogSession(None, name, role))
     Runtime(worker, Checkpoint(Path(f"{name}-state"), role)).restore()
     assert list(worker.journal.calendar.decided) == ["e1", "e2", "e3", "e4", "e5"]
     assert list(worker.journal.calendar.waiting) == ["e6"]
@@ -74,7 +74,7 @@ def test_a_checkpoint_is_restored_and_not_rebuilt(name, role, kind):
 def test_the_workers_go_on_where_they_stopped(name, has_state):
     rig = Rig("log.db", **load_program(Path(f"{name}.toml")).model_dump())
     rig.restart(Path(f"{name}-state" if has_state else "empty"))
-    rig.crew.decide()
+    rig.workers.decide()
     *earlier, decision = rig.decisions()
     before = earlier[-1]
     assert (before.event_id, decision.event_id) == ("e5", "e6")
@@ -88,8 +88,8 @@ def test_the_workers_go_on_where_they_stopped(name, has_state):
     assert {user for user in status if status[user] == "resting"} == {*before.selected} - at_limit
     assert None not in decision.users.state
 
-    rig.crew.learn()
-    epoch, log = rig.crew.learner.epoch(), read_event_log(Path(f"{name}.csv"), ReadOptions())
+    rig.workers.learn()
+    epoch, log = rig.workers.learner.epoch(), read_event_log(Path(f"{name}.csv"), ReadOptions())
     assert epoch.user_ids == list(log.user_ids)
     np.testing.assert_array_equal(epoch.evidence.signalled[:5], log.signalled)
     np.testing.assert_array_equal(epoch.evidence.reduction_kwh[:5], log.reduction_kwh)

@@ -6,11 +6,11 @@ import click
 
 from crb import options, terminal
 from crb.file_options import file_options
-from pipeline.history.read_options import ReadOptions
+from crb.pipeline.tables.read_options import ReadOptions
 
 if TYPE_CHECKING:
-    from pipeline.backtest.intervals import Interval
-    from pipeline.backtest.result import Backtest, BudgetResult
+    from crb.pipeline.backtest.intervals import Interval
+    from crb.pipeline.backtest.result import Backtest, BudgetResult
 
 
 @click.command("backtest")
@@ -43,10 +43,10 @@ def command(
     Example:
       crb backtest examples/event_log.csv --budget 12 --report report.html
     """
-    from pipeline.atomic import atomic_write
-    from pipeline.backtest.run import backtest
-    from pipeline.history.event_log import read_event_log
-    from schemas.program import load_program
+    from crb.pipeline.atomic import atomic_write
+    from crb.pipeline.backtest.run import backtest
+    from crb.pipeline.tables.event_log import read_event_log
+    from crb.schemas.program import load_program
 
     inputs = [path.resolve() for path in (log_path, program_path) if path]
     if report_path and report_path.resolve() in inputs:
@@ -61,7 +61,7 @@ def command(
 
     try:
         if report_path:
-            from pipeline.backtest.report import render_report
+            from crb.pipeline.backtest.report import render_report
 
             page = render_report(result, log_path.name, log.notes)
             with atomic_write(report_path) as file:
@@ -86,7 +86,7 @@ def _print(result: "Backtest", as_json: bool) -> None:
 
 
 def _print_budget(budget: "BudgetResult") -> None:
-    from pipeline.backtest.verdict import METHOD_WORDS, figures
+    from crb.pipeline.backtest.verdict import METHOD_WORDS, figures
 
     def cell(interval: "Interval | None", sign: str = "") -> str:
         return "{}\n{} to {}".format(*figures(interval, sign)) if interval else "–"

@@ -30,7 +30,7 @@ def list_(program_path: Path | None, broker: str, reason: str | None, as_json: b
       crb dead-letters list --program summer.toml --reason late
     """
     from crb.opening import open_topics
-    from producers.resend import refused_records
+    from crb.producers.resend import refused_records
 
     count = 0
     with open_topics(broker, program_path) as (log, name):
@@ -57,7 +57,7 @@ def resend_(origins: tuple[str, ...], program_path: Path, broker: str, reason: s
       crb dead-letters resend summer.outcomes/0/17 --program summer.toml
     """
     from crb.opening import open_topics
-    from producers.resend import refused_records, resend
+    from crb.producers.resend import refused_records, resend
 
     with open_topics(broker, program_path) as (log, name):
         count = resend(log, name, refused_records(log, name, reason, origins))

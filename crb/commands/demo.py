@@ -8,7 +8,7 @@ import click
 from crb import options, terminal
 
 if TYPE_CHECKING:
-    from producers.demo import DemoResult
+    from crb.producers.demo import DemoResult
 
 _BAR_WIDTH = 20
 
@@ -33,10 +33,10 @@ def command(out: Path | None, broker: str | None, scenario: str, users: int, eve
       crb demo
       crb demo --out crb-demo --broker 127.0.0.1:9092
     """
-    from consumers.crew import Crew
-    from pipeline.transport.connect import open_log
-    from producers.demo import POLICIES, free_program_path, run_demo
-    from producers.program_file import write_program
+    from crb.consumers.in_process import InProcessWorkers
+    from crb.pipeline.transport.connect import open_log
+    from crb.producers.demo import POLICIES, free_program_path, run_demo
+    from crb.producers.program_file import write_program
 
     with ExitStack() as stack:
         folder = out or Path(stack.enter_context(TemporaryDirectory(prefix="crb-demo-")))
@@ -49,7 +49,7 @@ def command(out: Path | None, broker: str | None, scenario: str, users: int, eve
             "The first run also compiles the solver."
         )
         with terminal.progress("Deciding", events * len(POLICIES)) as advance:
-            result = run_demo(log, program, events, Crew, advance)
+            result = run_demo(log, program, events, InProcessWorkers, advance)
     _summarise(result)
     if out:
         click.echo(f"Look inside: crb status --program {path} --broker {address}")

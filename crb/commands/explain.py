@@ -21,9 +21,9 @@ def command(
       crb explain event-0012 home-042 --program trial.toml
     """
     from crb.opening import open_topics
-    from pipeline.selection.explain import explain
-    from pipeline.transport.newest import find_decision
-    from schemas.errors import InputError
+    from crb.pipeline.selection.explain import explain
+    from crb.pipeline.transport.newest import find_decision
+    from crb.schemas.errors import InputError
 
     with open_topics(broker, program_path) as (log, name):
         decision = find_decision(log, name, event_id)

@@ -24,10 +24,10 @@ def command(program_path: Path, broker: str, out: Path) -> None:
     Example:
       crb export --program summer.toml --out summer.parquet
     """
-    from consumers.export import export_event_log
+    from crb.consumers.export import export_event_log
     from crb.opening import open_topics
-    from pipeline.history.writing import table_format, write_table
-    from schemas.program import load_program
+    from crb.pipeline.tables.writing import table_format, write_table
+    from crb.schemas.program import load_program
 
     table_format(out)
     with open_topics(broker, program_path) as (log, _):

@@ -8,7 +8,7 @@ import click
 from crb import options, terminal
 
 if TYPE_CHECKING:
-    from pipeline.simulation.figures import Results
+    from crb.pipeline.simulation.figures import Results
 
 
 @click.command("figures", context_settings={"show_default": True})
@@ -29,9 +29,9 @@ def command(out: Path, users: int, events: int, rounds: int, seed: int) -> None:
     """
     out.mkdir(parents=True, exist_ok=True)  # A bad folder should fail before the long run.
 
-    from pipeline.simulation.figures import count_steps, run_experiments
-    from pipeline.simulation.figures_plots import draw_figures
-    from pipeline.simulation.scenarios import SCENARIOS
+    from crb.pipeline.simulation.figures import count_steps, run_experiments
+    from crb.pipeline.simulation.figures_plots import draw_figures
+    from crb.pipeline.simulation.scenarios import SCENARIOS
 
     results = {}
     for name, scenario in SCENARIOS.items():

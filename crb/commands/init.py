@@ -17,7 +17,7 @@ def command(file: Path, scenario: str | None, users: int | None) -> None:
       crb init summer.toml
       crb init trial.toml --scenario heat-wave --users 500
     """
-    from producers.program_file import write_program
+    from crb.producers.program_file import write_program
 
     program = write_program(file, scenario, users)
     terminal.note(f"Wrote {file} for program {program.name}.")

@@ -8,7 +8,7 @@ import click
 
 from crb import options, terminal
 from crb.file_options import file_options
-from pipeline.history.read_options import ReadOptions
+from crb.pipeline.tables.read_options import ReadOptions
 
 _TABLE = click.Path(exists=True, allow_dash=True, path_type=Path)
 _MOST_USERS_SHOWN = 40
@@ -93,12 +93,14 @@ def command(
       crb prepare --meters meters/ --events events.csv --signals signals.csv \\
           --baseline 10-in-10 --time-zone Europe/London --out log.csv
     """
-    from pipeline.history.prepare.baseline import Baseline
-    from pipeline.history.prepare.files import Inputs, prepare_files
+    from crb.pipeline.metering.baseline import BaselineRule
+    from crb.pipeline.metering.files import Inputs, prepare_files
 
     if adjust_cap is not None and adjust is None:
         raise click.UsageError("--adjust-cap needs --adjust")
-    rule = Baseline.named(baseline, adjust, Baseline.cap if adjust_cap is None else adjust_cap)
+    rule = BaselineRule.named(
+        baseline, adjust, BaselineRule.cap if adjust_cap is None else adjust_cap
+    )
     first_day = since.date() if since else None
     given = Inputs(meters + more_meters, events, signals, weather, holidays, local_zone, first_day)
     with terminal.progress("Reading meters and measuring events", None) as advance:

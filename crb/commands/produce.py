@@ -6,7 +6,7 @@ import click
 
 from crb import options, terminal
 from crb.file_options import file_options
-from pipeline.history.read_options import ReadOptions
+from crb.pipeline.tables.read_options import ReadOptions
 
 _COLUMNS = {
     "contexts": "event_id, start, end, and context or the features of the program's bins; "
@@ -46,10 +46,10 @@ def _from_file(kind: str) -> click.Command:
     @options.broker
     @file_options
     def publish(file: Path, program_path: Path, broker: str, read_options: ReadOptions) -> None:
-        from pipeline.transport.connect import open_log
-        from producers.files import load_messages
-        from producers.publisher import Publisher
-        from schemas.program import load_program
+        from crb.pipeline.transport.connect import open_log
+        from crb.producers.files import load_messages
+        from crb.producers.publisher import Publisher
+        from crb.schemas.program import load_program
 
         program = load_program(program_path)
         loaded = load_messages(kind, file, program, read_options, datetime.now(UTC))
@@ -103,13 +103,13 @@ def simulate(
       crb learner --program trial.toml & crb decider --program trial.toml &
       crb produce simulate --program trial.toml --events 40
     """
-    from pipeline.transport.connect import open_log
-    from producers.lockstep import Lockstep
-    from producers.simulated import DEFAULT_SIMULATION, Drift, SimulatedFleet
-    from schemas.program import load_program
+    from crb.pipeline.transport.connect import open_log
+    from crb.producers.lockstep import Lockstep
+    from crb.producers.simulated import DEFAULT_SIMULATION, ResponseChange, SimulatedFleet
+    from crb.schemas.program import load_program
 
     program = load_program(program_path)
-    drift = None if drift_after is None else Drift(drift_after, drift_response)
+    drift = None if drift_after is None else ResponseChange(drift_after, drift_response)
     fleet = SimulatedFleet(program, drift)
     if program.simulation is None:
         terminal.note(f"The program has no [simulation], so: {DEFAULT_SIMULATION}.")

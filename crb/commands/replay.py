@@ -5,7 +5,7 @@ import click
 
 from crb import options, terminal
 from crb.file_options import file_options
-from pipeline.history.read_options import ReadOptions
+from crb.pipeline.tables.read_options import ReadOptions
 
 
 @click.command("replay")
@@ -38,13 +38,13 @@ def command(
       crb replay examples/event_log.csv --budget 12
       crb tail decisions
     """
-    from consumers.crew import Crew
-    from pipeline.history.event_log import read_event_log
-    from pipeline.transport.connect import open_log
-    from producers.lockstep import Lockstep
-    from producers.replay import Replay, program_for
-    from producers.resend import refused_records
-    from schemas.program import load_program
+    from crb.consumers.in_process import InProcessWorkers
+    from crb.pipeline.tables.event_log import read_event_log
+    from crb.pipeline.transport.connect import open_log
+    from crb.producers.lockstep import Lockstep
+    from crb.producers.replay import Replay, program_for
+    from crb.producers.resend import refused_records
+    from crb.schemas.program import load_program
 
     if running_workers and not program_path:
         raise click.UsageError("--running-workers needs --program")
@@ -58,8 +58,8 @@ def command(
 
     events = []
     with closing(open_log(broker)) as log:
-        crew = None if running_workers else Crew(log, program)
-        lockstep = Lockstep(log, program, crew, terminal.note)
+        workers = None if running_workers else InProcessWorkers(log, program)
+        lockstep = Lockstep(log, program, workers, terminal.note)
         with terminal.progress("Replaying", len(history.event_ids)) as advance:
             for event in replay.run(lockstep):
                 events.append(event)

@@ -2,7 +2,7 @@ import json
 
 import click
 
-from pipeline.transport.topics import KINDS
+from crb.pipeline.transport.topics import KINDS
 
 
 @click.command("schema")
@@ -14,6 +14,6 @@ def command(name: str) -> None:
     Example:
       crb schema outcomes
     """
-    from schemas.json_schema import json_schema
+    from crb.schemas.json_schema import json_schema
 
     click.echo(json.dumps(json_schema(name), indent=2))

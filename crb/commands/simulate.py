@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import click
 
 from crb import options, terminal
-from schemas.errors import InputError
+from crb.schemas.errors import InputError
 
 if TYPE_CHECKING:
-    from pipeline.planning.problem import Problem
-    from pipeline.simulation.compare import Earnings
+    from crb.pipeline.planning.problem import Problem
+    from crb.pipeline.simulation.compare import Earnings
 
 _POLICIES = ("learner", "paper-learner", "index", "myopic", "restless", "random")
 _DEFAULT_POLICIES = ("learner", "index", "myopic", "restless", "random")
@@ -87,7 +87,7 @@ def command(
     Example:
       crb simulate heat-wave --policy learner index random --events 60
     """
-    from pipeline.simulation.compare import compare
+    from crb.pipeline.simulation.compare import compare
 
     problem, noise_kwh = _fleet(source, users, seed, noise_kwh)
     if hide_cohorts:
@@ -122,9 +122,9 @@ def command(
 def _fleet(
     source: str, users: int | None, seed: int, noise_kwh: float | None
 ) -> "tuple[Problem, float]":
-    from pipeline.history.problem_file import read_problem
-    from pipeline.simulation.scenarios import SCENARIOS
-    from schemas.fields import MAX_KWH
+    from crb.pipeline.simulation.scenarios import SCENARIOS
+    from crb.pipeline.tables.problem_file import read_problem
+    from crb.schemas.fields import MAX_KWH
 
     if noise_kwh is not None and not noise_kwh <= MAX_KWH:
         raise InputError(f"--noise-kwh is {noise_kwh}; it must be a number from 0 to {MAX_KWH:g}")

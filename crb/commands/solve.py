@@ -44,12 +44,12 @@ def command(
     if out is not None and out.exists() and out.samefile(problem_path):
         raise click.BadParameter("it is the problem file; choose another name", param_hint="--out")
 
-    from pipeline.history.problem_file import read_problem, write_solution
+    from crb.pipeline.tables.problem_file import read_problem, write_solution
 
     with terminal.progress("Solving", total=None):
         problem = read_problem(problem_path)
 
-        from pipeline.planning.solve import load_kernels, solve
+        from crb.pipeline.planning.solve import load_kernels, solve
 
         if method == "fast":
             load_kernels()

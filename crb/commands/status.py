@@ -8,9 +8,9 @@ from crb import options, terminal
 from crb.terminal import figure
 
 if TYPE_CHECKING:
-    from consumers.status import Status
-    from schemas.outputs import DecisionSummary, ModelManifest
-    from schemas.report import Report
+    from crb.consumers.monitoring.status import ProgramStatus
+    from crb.schemas.outputs import DecisionSummary, ModelManifest
+    from crb.schemas.report import Report
 
 _EVENTS_SHOWN = 5
 
@@ -26,7 +26,7 @@ def command(program_path: Path | None, broker: str, as_json: bool) -> None:
     Example:
       crb status --program trial.toml
     """
-    from consumers.status import read_status
+    from crb.consumers.monitoring.status import read_status
     from crb.opening import open_topics
 
     with open_topics(broker, program_path) as (log, name):
@@ -43,7 +43,7 @@ def command(program_path: Path | None, broker: str, as_json: bool) -> None:
         _report(status.report)
 
 
-def _overview(status: "Status") -> None:
+def _overview(status: "ProgramStatus") -> None:
     waiting = ", ".join(status.waiting[:_EVENTS_SHOWN])
     letters = ", ".join(f"{count:,} {reason}" for reason, count in status.dead_letters.items())
     click.secho(f"Program {status.program}", bold=True)

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from crb import options, terminal
-from pipeline.transport.topics import KINDS, topic_name
+from crb.pipeline.transport.topics import KINDS, topic_name
 
 _FOLLOW_S = 0.2
 
@@ -31,8 +31,8 @@ def command(
       crb tail decisions --program summer.toml --follow --json
     """
     from crb.opening import open_topics
-    from pipeline.transport import views
-    from pipeline.transport.feed import read_topic
+    from crb.pipeline.transport import views
+    from crb.pipeline.transport.feed import read_topic
 
     if as_csv and as_json:
         raise click.UsageError("choose --csv or --json")

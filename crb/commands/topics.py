@@ -46,9 +46,9 @@ def create(
     """
     from contextlib import closing
 
-    from pipeline.transport.connect import open_log
-    from pipeline.transport.topics import topic_specs
-    from schemas.program import load_program
+    from crb.pipeline.transport.connect import open_log
+    from crb.pipeline.transport.topics import topic_specs
+    from crb.schemas.program import load_program
 
     topics = topic_specs(load_program(program_path).name)
     with closing(open_log(broker)) as log:

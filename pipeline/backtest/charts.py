@@ -12,9 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from pipeline.arrays import Ints
-from pipeline.backtest.intervals import Interval
-from pipeline.backtest.result import PolicyResult
+from crb.pipeline.arrays import Ints
+from crb.pipeline.backtest.intervals import Interval
+from crb.pipeline.backtest.result import PolicyResult
 
 COLOURS = {
     "learner": "#0b6e63",

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.arrays import Bools, Floats
-from pipeline.backtest.observed import Observed
+from crb.pipeline.arrays import Bools, Floats
+from crb.pipeline.backtest.observed import Observed
 
 # A surprise counts for at most this many times the event's 90th percentile of surprises.
 _MOST_SURPRISE = 5.0

@@ -24,11 +24,11 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from pipeline.arrays import Bools, Floats
-from pipeline.backtest.expectation import expect
-from pipeline.backtest.intervals import Estimate, Interval, effective_size
-from pipeline.backtest.observed import Observed
-from pipeline.backtest.propensity import find_propensities
+from crb.pipeline.arrays import Bools, Floats
+from crb.pipeline.backtest.expectation import expect
+from crb.pipeline.backtest.intervals import Estimate, Interval, effective_size
+from crb.pipeline.backtest.observed import Observed
+from crb.pipeline.backtest.propensity import find_propensities
 
 NEARLY_ALL = 0.9
 _LEAST_SUPPORTED_SHARE = 0.9
@@ -65,11 +65,11 @@ class Gain:
 
 
 @dataclass(frozen=True)
-class Untold:
+class NotEstimable:
     reason: str
 
 
-class Judge:
+class OffPolicyEvaluator:
     """Scores any number of policies against one log."""
 
     def __init__(self, observed: Observed) -> None:
@@ -80,23 +80,23 @@ class Judge:
         # [T]. An event with no outcome, or no chance of a signal, says nothing of any policy.
         self.scored = np.asarray(observed.known.any(axis=1) & self._chance.any(axis=1))
 
-    def gain(self, chosen: Floats) -> Gain | Untold:
+    def gain(self, chosen: Floats) -> Gain | NotEstimable:
         """`chosen` [T, N] is the policy's chance of signalling each user, given earlier events."""
         gain = self._best_supported(chosen, chosen)
         if isinstance(gain, Gain) and gain.method is Method.PLACEBO:
             return replace(gain, luck_kwh=self._luck_kwh(chosen * self.scored[:, None]))
         return gain
 
-    def logged_gain(self) -> Gain | Untold:
+    def logged_gain(self) -> Gain | NotEstimable:
         return self._best_supported(self._observed.signalled.astype(np.float32), self._chance)
 
-    def _best_supported(self, signals: Floats, chances: Floats) -> Gain | Untold:
+    def _best_supported(self, signals: Floats, chances: Floats) -> Gain | NotEstimable:
         observed = self._observed
         if not (observed.signalled & observed.known).any():
-            return Untold("no outcomes: no signalled user has a measured reduction")
+            return NotEstimable("no outcomes: no signalled user has a measured reduction")
         signals, chances = signals * self.scored[:, None], chances * self.scored[:, None]
         if not signals.any():
-            return Untold("no signals: the budget or the rules leave it none to send")
+            return NotEstimable("no signals: the budget or the rules leave it none to send")
         weighted = self._by(Method.WEIGHTING, signals, chances)
         if isinstance(weighted, Gain):
             return weighted
@@ -107,14 +107,14 @@ class Judge:
             return self._by(Method.UNCORRECTED, signals, chances)
         return weighted
 
-    def _by(self, method: Method, signals: Floats, chances: Floats) -> Gain | Untold:
+    def _by(self, method: Method, signals: Floats, chances: Floats) -> Gain | NotEstimable:
         observed, p = self._observed, self._chance
         weighting = method is Method.WEIGHTING
         total = signals.sum(dtype=float)
         never = float(signals.sum(where=p == 0, dtype=float) / total)
         always = float(signals.sum(where=p == 1, dtype=float) / total) if weighting else 0.0
         if 1 - never - always < _LEAST_SUPPORTED_SHARE:
-            return Untold(_no_overlap(never, always))
+            return NotEstimable(_no_overlap(never, always))
         supported = (p > 0) & (p < 1) if weighting else p > 0
         signals, chances = signals * supported, chances * supported
 
@@ -130,7 +130,7 @@ class Judge:
             arms = {"signalled": with_signal}
         for action, weights in arms.items():
             if doubt := _too_thin(weights * known, action) or _unbalanced(weights, signals, action):
-                return Untold(doubt)
+                return NotEstimable(doubt)
 
         response_kwh = self._expected.signalled_kwh
         estimate = Estimate.mean(response_kwh - resting_kwh, signals)

@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.arrays import UNKNOWN, Floats, Ints
-from pipeline.event import Event
-from pipeline.history.assumed import log_events
-from pipeline.history.event_log import EventLog
-from pipeline.learning.evidence import Evidence
-from pipeline.ledger import Entry, gather_evidence, pack_outcomes, pasts
-from pipeline.selection import derived, rules
-from pipeline.selection.status import ELIGIBLE, Status
-from schemas.errors import InputError
-from schemas.program import Contexts, Program, States
+from crb.pipeline.arrays import UNKNOWN, Floats, Ints
+from crb.pipeline.backtest.assumed import log_events
+from crb.pipeline.records.event import Event
+from crb.pipeline.records.evidence import Evidence
+from crb.pipeline.records.ledger import Entry, gather_evidence, pack_outcomes, pasts
+from crb.pipeline.records.status import ELIGIBLE, Status
+from crb.pipeline.selection import derived, rules
+from crb.pipeline.tables.event_log import EventLog
+from crb.schemas.errors import InputError
+from crb.schemas.program import Contexts, Program, States
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from typing import Self
 import numpy as np
 from scipy.special import stdtrit
 
-from pipeline.arrays import Floats
+from crb.pipeline.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from pipeline.arrays import Floats
-from pipeline.backtest.history import History
-from pipeline.backtest.policies import program_of
-from pipeline.learning.learn import estimate
-from pipeline.planning.problem import Problem
-from pipeline.simulation.fleet import Fleet
-from pipeline.simulation.known import INDICES, RankingPolicy
-from schemas.fields import budget_count
-from schemas.program import Rules
+from crb.pipeline.arrays import Floats
+from crb.pipeline.backtest.history import History
+from crb.pipeline.backtest.policies import program_of
+from crb.pipeline.learning.learn import estimate
+from crb.pipeline.planning.problem import Problem
+from crb.pipeline.simulation.fleet import Fleet
+from crb.pipeline.simulation.known import INDICES, RankingPolicy
+from crb.schemas.fields import budget_count
+from crb.schemas.program import Rules
 
 _RANKINGS = {"learner": "index", "myopic": "myopic", "restless": "restless", "random": "random"}
 _MOST_USERS = 2_000

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pipeline.arrays import Bools, Floats, Ints
+from crb.pipeline.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.backtest.history import History, Lesson
-from pipeline.learning.evidence import Evidence
-from pipeline.learning.learn import learn
-from pipeline.learning.model import Model
-from pipeline.selection.decide import Scores, score
-from schemas.fields import budget_count
-from schemas.program import Contexts, Program
+from crb.pipeline.backtest.history import History, Lesson
+from crb.pipeline.learning.learn import learn
+from crb.pipeline.learning.model import Model
+from crb.pipeline.records.evidence import Evidence
+from crb.pipeline.selection.decide import Scores, score
+from crb.schemas.fields import budget_count
+from crb.schemas.program import Contexts, Program
 
 LOGGED = "logged"
 POLICIES = ("learner", "paper-learner", "myopic", "restless", "random")

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, logit
 
-from pipeline.arrays import Bools, Floats
-from pipeline.backtest.observed import Observed
+from crb.pipeline.arrays import Bools, Floats
+from crb.pipeline.backtest.observed import Observed
 
 # An estimated chance of an action counts as none below this share of the event's mean chance.
 _LEAST_RELATIVE_CHANCE = 0.05

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pipeline.backtest.gain import NEARLY_ALL, Judge, Method
-from pipeline.backtest.observed import Observed
-from pipeline.backtest.result import BudgetResult
-from pipeline.history.event_log import EventLog
-from schemas.fields import from_micros
+from crb.pipeline.backtest.gain import NEARLY_ALL, Method, OffPolicyEvaluator
+from crb.pipeline.backtest.observed import Observed
+from crb.pipeline.backtest.result import BudgetResult
+from crb.pipeline.tables.event_log import EventLog
+from crb.schemas.fields import from_micros
 
 _FEW_EVENTS = 10
 _MUCH_UNKNOWN = 0.1
@@ -14,11 +14,11 @@ _MUCH_UNKNOWN = 0.1
 _ABSURD = 30
 
 
-def log_facts(log: EventLog, observed: Observed, judge: Judge) -> dict[str, str]:
+def log_facts(log: EventLog, observed: Observed, evaluator: OffPolicyEvaluator) -> dict[str, str]:
     present, signalled = log.present, log.signalled
     rows, unknown = int(present.sum()), int((present & np.isnan(log.reduction_kwh)).sum())
     first, last = (f"{from_micros(moment):%Y-%m-%d}" for moment in log.start_us[[0, -1]])
-    estimated = int(judge.propensities.estimated.sum())
+    estimated = int(evaluator.propensities.estimated.sum())
     facts = {
         "Events": f"{len(present):,}, from {first} to {last}",
         "Users": (
@@ -45,19 +45,21 @@ def log_facts(log: EventLog, observed: Observed, judge: Judge) -> dict[str, str]
     return facts
 
 
-def log_warnings(log: EventLog, observed: Observed, judge: Judge) -> list[str]:
+def log_warnings(log: EventLog, observed: Observed, evaluator: OffPolicyEvaluator) -> list[str]:
     events, found = len(log.event_ids), []
-    if count := int(judge.propensities.contradicted.sum()):
+    if count := int(evaluator.propensities.contradicted.sum()):
         found.append(
             f"In {count} of {events} events the signals contradict logged propensities of 0 or 1, "
             "so these were set aside."
         )
-    if count := int((~judge.scored).sum()):
+    if count := int((~evaluator.scored).sum()):
         found.append(
             f"{count} of {events} events have no signal or no outcome, and are not scored."
         )
-    if judge.scored.sum() < _FEW_EVENTS:
-        found.append(f"With {judge.scored.sum()} scored events, the learner has little to go on.")
+    if evaluator.scored.sum() < _FEW_EVENTS:
+        found.append(
+            f"With {evaluator.scored.sum()} scored events, the learner has little to go on."
+        )
     for name, who in {"signalled": log.signalled, "unsignalled": observed.unsignalled}.items():
         share = (who & np.isnan(log.reduction_kwh)).sum() / max(who.sum(), 1)
         if _MUCH_UNKNOWN < share < 1:
@@ -83,10 +85,12 @@ def log_warnings(log: EventLog, observed: Observed, judge: Judge) -> list[str]:
     return found
 
 
-def method_warnings(observed: Observed, judge: Judge, budgets: list[BudgetResult]) -> list[str]:
+def method_warnings(
+    observed: Observed, evaluator: OffPolicyEvaluator, budgets: list[BudgetResult]
+) -> list[str]:
     results = [(name, each) for budget in budgets for name, each in budget.policies.items()]
     methods, found = {each.method for _, each in results}, []
-    estimated = judge.propensities.estimated
+    estimated = evaluator.propensities.estimated
     if (observed.unsignalled[estimated]).any():
         found.append(
             f"Propensities are estimated, not logged, for {estimated.sum()} of {len(estimated)} "

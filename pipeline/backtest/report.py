@@ -5,9 +5,9 @@ from importlib.resources import files
 
 import jinja2
 
-from pipeline.backtest import charts
-from pipeline.backtest.result import Backtest
-from pipeline.backtest.verdict import METHOD_WORDS, figures
+from crb.pipeline.backtest import charts
+from crb.pipeline.backtest.result import Backtest
+from crb.pipeline.backtest.verdict import METHOD_WORDS, figures
 
 
 def render_report(result: Backtest, source: str, notes: Sequence[str] = ()) -> str:
@@ -15,7 +15,7 @@ def render_report(result: Backtest, source: str, notes: Sequence[str] = ()) -> s
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    template = files("pipeline.backtest").joinpath("report.html.jinja").read_text("utf-8")
+    template = files("crb.pipeline.backtest").joinpath("report.html.jinja").read_text("utf-8")
     return environment.from_string(template).render(
         result=result,
         source=source,

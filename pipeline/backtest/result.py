@@ -3,9 +3,9 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from pipeline.arrays import Floats, Ints
-from pipeline.backtest.gain import Method
-from pipeline.backtest.intervals import Interval
+from crb.pipeline.arrays import Floats, Ints
+from crb.pipeline.backtest.gain import Method
+from crb.pipeline.backtest.intervals import Interval
 
 
 @dataclass(frozen=True)

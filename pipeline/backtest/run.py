@@ -5,22 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from pipeline.arrays import Floats
-from pipeline.backtest import quality
-from pipeline.backtest.gain import Gain, Judge, Method, Untold
-from pipeline.backtest.history import History, net_reductions
-from pipeline.backtest.intervals import Interval
-from pipeline.backtest.long_run import long_run_kwh_per_signal
-from pipeline.backtest.observed import Observed
-from pipeline.backtest.policies import LARGE_FLEET, LOGGED
-from pipeline.backtest.result import Backtest, BudgetResult, PolicyResult
-from pipeline.backtest.verdict import verdict
-from pipeline.backtest.walk import Walk, walk
-from pipeline.history.assumed import assume_program
-from pipeline.history.event_log import EventLog
-from pipeline.history.prepare.baseline import PLACEBO_DAYS
-from schemas.fields import HOUR_US
-from schemas.program import FATIGUE_LEVELS, Program
+from crb.pipeline.arrays import Floats
+from crb.pipeline.backtest import quality
+from crb.pipeline.backtest.assumed import assume_program
+from crb.pipeline.backtest.gain import Gain, Method, NotEstimable, OffPolicyEvaluator
+from crb.pipeline.backtest.history import History, net_reductions
+from crb.pipeline.backtest.intervals import Interval
+from crb.pipeline.backtest.long_run import long_run_kwh_per_signal
+from crb.pipeline.backtest.observed import Observed
+from crb.pipeline.backtest.policies import LARGE_FLEET, LOGGED
+from crb.pipeline.backtest.result import Backtest, BudgetResult, PolicyResult
+from crb.pipeline.backtest.verdict import verdict
+from crb.pipeline.backtest.walk import Walk, walk
+from crb.pipeline.metering.baseline import PLACEBO_DAYS
+from crb.pipeline.tables.event_log import EventLog
+from crb.schemas.fields import HOUR_US
+from crb.schemas.program import FATIGUE_LEVELS, Program
 
 _FATIGUE_NAMES = ("0 (rested)", "1", "2", "3 (tired)")
 
@@ -39,13 +39,13 @@ def backtest(
     else:
         history = History(log, program, assumed=False)
     observed = observe(log)
-    judge = Judge(observed)
+    evaluator = OffPolicyEvaluator(observed)
 
-    results, warnings = [], quality.log_warnings(log, observed, judge)
+    results, warnings = [], quality.log_warnings(log, observed, evaluator)
     each_budget: Sequence[float | None] = budgets if budgets else (None,)
     for budget in each_budget:
         walked = walk(history, budget, after_event=after_event)
-        results.append(_judge_budget(history, judge, walked, budget))
+        results.append(_judge_budget(history, evaluator, walked, budget))
         if walked.unconverged:
             warnings.append(f"{walked.unconverged} of the learner's solves stopped early.")
     if len(log.user_ids) >= LARGE_FLEET:
@@ -57,11 +57,11 @@ def backtest(
         users=len(log.user_ids),
         start_us=log.start_us,
         assumed=assumed,
-        warnings=quality.method_warnings(observed, judge, results) + warnings,
-        quality=quality.log_facts(log, observed, judge),
+        warnings=quality.method_warnings(observed, evaluator, results) + warnings,
+        quality=quality.log_facts(log, observed, evaluator),
         budgets=results,
         by_fatigue=history.program.states.derived,
-        responses=_responses(history, judge),
+        responses=_responses(history, evaluator),
     )
 
 
@@ -83,17 +83,17 @@ def observe(log: EventLog) -> Observed:
 
 
 def _judge_budget(
-    history: History, judge: Judge, walked: Walk, budget: float | None
+    history: History, evaluator: OffPolicyEvaluator, walked: Walk, budget: float | None
 ) -> BudgetResult:
     references = {
-        LOGGED: judge.logged_gain(),
-        "random": judge.gain(walked.choices["random"].probability),
+        LOGGED: evaluator.logged_gain(),
+        "random": evaluator.gain(walked.choices["random"].probability),
     }
     policies = {}
     for name, chosen in {**walked.choices, LOGGED: None}.items():
         signals: Floats = history.log.signalled * 1.0 if chosen is None else chosen.probability
-        gain = references.get(name) or judge.gain(signals)
-        count = float(signals.sum(axis=1, dtype=float) @ judge.scored)
+        gain = references.get(name) or evaluator.gain(signals)
+        count = float(signals.sum(axis=1, dtype=float) @ evaluator.scored)
         policies[name] = _summarise(gain, round(count, 2), references)
 
     # A model that was fitted to no proven effect would only dress up its noise.
@@ -112,9 +112,9 @@ def _judge_budget(
 
 
 def _summarise(
-    gain: Gain | Untold, signals: float, references: dict[str, Gain | Untold]
+    gain: Gain | NotEstimable, signals: float, references: dict[str, Gain | NotEstimable]
 ) -> PolicyResult:
-    if isinstance(gain, Untold):
+    if isinstance(gain, NotEstimable):
         return PolicyResult(signals, gain.reason)
     versus = {
         name: gain.versus(other)
@@ -138,7 +138,7 @@ def _comparable(gain: Gain, other: Gain) -> bool:
     return (gain.method is Method.UNCORRECTED) == (other.method is Method.UNCORRECTED)
 
 
-def _responses(history: History, judge: Judge) -> dict[str, Interval | None]:
+def _responses(history: History, evaluator: OffPolicyEvaluator) -> dict[str, Interval | None]:
     """The gain from a signal in each state.
 
     Keen users are signalled more, and so are tired more often. Lest tiredness seem to help, a user
@@ -152,6 +152,6 @@ def _responses(history: History, judge: Judge) -> dict[str, Interval | None]:
     for state, name in enumerate(names):
         if (cells := states == state).any():
             visits = np.maximum(np.cumsum(cells, axis=0, dtype=np.float32), 1)
-            gain = judge.gain(cells * events_so_far / visits)
+            gain = evaluator.gain(cells * events_so_far / visits)
             responses[name] = gain.interval() if isinstance(gain, Gain) else None
     return responses

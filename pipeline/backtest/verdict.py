@@ -1,9 +1,9 @@
 """A backtest's result in plain words."""
 
-from pipeline.backtest.gain import Method
-from pipeline.backtest.intervals import Interval
-from pipeline.backtest.policies import LOGGED
-from pipeline.backtest.result import PolicyResult
+from crb.pipeline.backtest.gain import Method
+from crb.pipeline.backtest.intervals import Interval
+from crb.pipeline.backtest.policies import LOGGED
+from crb.pipeline.backtest.result import PolicyResult
 
 METHOD_WORDS = {
     Method.WEIGHTING: "doubly robust weighting",

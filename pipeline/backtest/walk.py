@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.arrays import Bools, Floats, Ints
-from pipeline.backtest.history import History
-from pipeline.backtest.policies import POLICIES, Scorer, program_of
-from pipeline.ledger import Past
-from pipeline.selection.decide import decide
-from pipeline.selection.rules import apply_limits, memory_us
-from pipeline.selection.status import Status, is_selected
+from crb.pipeline.arrays import Bools, Floats, Ints
+from crb.pipeline.backtest.history import History
+from crb.pipeline.backtest.policies import POLICIES, Scorer, program_of
+from crb.pipeline.records.ledger import Past
+from crb.pipeline.records.status import Status, is_selected
+from crb.pipeline.selection.decide import decide
+from crb.pipeline.selection.rules import apply_limits, memory_us
 
 
 @dataclass(frozen=True)

@@ -14,14 +14,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pipeline.arrays import UNKNOWN, Floats, Ints
-from pipeline.learning.baseline import fit_baseline
-from pipeline.learning.evidence import Evidence
-from pipeline.learning.families import Families
-from pipeline.learning.learn import estimate
-from pipeline.learning.model import Model
-from pipeline.learning.readings import Reader
-from schemas.program import Program
+from crb.pipeline.arrays import UNKNOWN, Floats, Ints
+from crb.pipeline.learning.learn import estimate
+from crb.pipeline.learning.model import Model
+from crb.pipeline.learning.pooled.baseline_error import fit_baseline
+from crb.pipeline.learning.pooled.families import Families
+from crb.pipeline.learning.pooled.rates import RateScreen
+from crb.pipeline.records.evidence import Evidence
+from crb.schemas.program import Program
 
 _SHIFT = 0.25
 _THRESHOLD = 6.0
@@ -110,7 +110,7 @@ def _tests(
     evidence: Evidence, expected_kwh: Floats, families: Families, cells: tuple[int, int]
 ) -> list[_Test]:
     sample = families.sample
-    reader = Reader.fit(evidence, sample, np.ones(len(evidence.contexts)), cells)
+    reader = RateScreen.fit(evidence, sample, np.ones(len(evidence.contexts)), cells)
     readings = reader.read(sample)
     family = families.of_cohort[evidence.cohorts[sample]]
     baseline = fit_baseline(reader, readings, family, families.count)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.arrays import Bools, Floats, Ints
-from pipeline.planning.problem import Problem
-from schemas.fields import budget_count
-from schemas.program import Program
+from crb.pipeline.arrays import Bools, Floats, Ints
+from crb.pipeline.planning.problem import Problem
+from crb.schemas.fields import budget_count
+from crb.schemas.program import Program
 
 
 @dataclass(frozen=True)

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from pipeline.arrays import UNKNOWN, Floats
-from pipeline.learning.alone import estimate_alone
-from pipeline.learning.evidence import Evidence
-from pipeline.learning.fleet_estimate import FleetEstimate
-from pipeline.learning.model import Model, half_precision
-from pipeline.learning.pooled import estimate_pooled
-from pipeline.planning.solve import indices_at, solve
-from schemas.program import Program
+from crb.pipeline.arrays import UNKNOWN, Floats
+from crb.pipeline.learning.fleet_estimate import FleetEstimate
+from crb.pipeline.learning.model import Model, half_precision
+from crb.pipeline.learning.per_user import estimate_per_user
+from crb.pipeline.learning.pooled.estimate import estimate_pooled
+from crb.pipeline.planning.solve import indices_at, solve
+from crb.pipeline.records.evidence import Evidence
+from crb.schemas.program import Program
 
 # Events this much older than the newest all weigh the same, so that no weight underflows.
 _MOST_HALF_LIVES = 20
@@ -84,7 +84,7 @@ def estimate(evidence: Evidence, program: Program) -> FleetEstimate:
     rows = users + int(evidence.cohorts.max(initial=UNKNOWN)) + 2
     shape = (rows, contexts, states)
     if program.learning.method == "paper":
-        responses, transitions = estimate_alone(evidence, weights, shape)
+        responses, transitions = estimate_per_user(evidence, weights, shape)
     else:
         responses, transitions = estimate_pooled(
             evidence, weights, shape, carry_over=not program.states.derived

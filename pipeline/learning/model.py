@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.arrays import UNKNOWN, Floats, Ints
+from crb.pipeline.arrays import UNKNOWN, Floats, Ints
 
 
 @dataclass(frozen=True)

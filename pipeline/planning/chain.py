@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.arrays import Floats
-from pipeline.planning.problem import Problem
+from crb.pipeline.arrays import Floats
+from crb.pipeline.planning.problem import Problem
 
 
 class Chain(NamedTuple):

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pipeline.arrays import Bools, Floats, Ints
-from schemas.errors import InputError
+from crb.pipeline.arrays import Bools, Floats, Ints
+from crb.schemas.errors import InputError
 
 _ROW_SUM_TOLERANCE = 1e-5  # Wide enough for float32. The solver rescales each row to sum to 1.
 _LARGEST_REWARD = np.float64(1e30)  # Indices are stored as float32.

@@ -10,12 +10,12 @@ budgets. A second pass then has the fleet follow the sample's mixture of nearby 
 
 import numpy as np
 
-from pipeline.arrays import Floats, Ints
-from pipeline.planning.chain import context_chain
-from pipeline.planning.fleet import Fleet, user_bytes
-from pipeline.planning.problem import Problem, Solution
-from pipeline.planning.search import Bracket, Limits, Search
-from pipeline.planning.sweeps import REWARD, SIGNALS
+from crb.pipeline.arrays import Floats, Ints
+from crb.pipeline.planning.chain import context_chain
+from crb.pipeline.planning.problem import Problem, Solution
+from crb.pipeline.planning.search import Bracket, Limits, Search
+from crb.pipeline.planning.subproblems import Subproblems, user_bytes
+from crb.pipeline.planning.sweeps import REWARD, SIGNALS
 
 _LEAST_USERS_TO_SAMPLE = 4000
 _GUIDED_PASSES = 4
@@ -35,13 +35,13 @@ def solve_fast(problem: Problem, tolerance: float, warm_start: Floats | None) ->
     most_held = _HELD_BYTES // user_bytes(problem) + 1
     sampled = min(int(35 * problem.users**0.5), problem.users // 6, most_held)
     whole = problem.users < min(_LEAST_USERS_TO_SAMPLE, 6 * most_held)
-    fleet = Fleet(problem, chain, hold=whole and problem.users <= most_held)
+    fleet = Subproblems(problem, chain, hold=whole and problem.users <= most_held)
     search = Search(fleet, limits, tolerance)
     if whole:
         bracket = search.run(allowances, start, tolerance)
     else:
         members = np.sort(np.random.default_rng(0).choice(problem.users, sampled, replace=False))
-        sample = Search(Fleet(problem, chain, members, hold=True), limits, tolerance)
+        sample = Search(Subproblems(problem, chain, members, hold=True), limits, tolerance)
         bracket = _guided_by_sample(search, sample, members, allowances, start, tolerance)
     if bracket.prices is not search.visited[-1]:
         search.visit(bracket.prices)

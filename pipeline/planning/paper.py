@@ -13,9 +13,9 @@ from itertools import count
 import numpy as np
 from scipy.optimize import linprog
 
-from pipeline.arrays import Floats, Ints
-from pipeline.planning.problem import Problem, Solution
-from pipeline.planning.search import NEGLIGIBLE
+from crb.pipeline.arrays import Floats, Ints
+from crb.pipeline.planning.problem import Problem, Solution
+from crb.pipeline.planning.search import NEGLIGIBLE
 
 _MOST_ITERATIONS = 300
 

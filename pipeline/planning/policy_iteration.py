@@ -6,8 +6,8 @@ That takes a user who never forgets their state, with a discount near 1. The not
 
 import numpy as np
 
-from pipeline.arrays import Floats
-from pipeline.planning.chain import Chain
+from crb.pipeline.arrays import Floats
+from crb.pipeline.planning.chain import Chain
 
 _MOST_IMPROVEMENTS = 100
 

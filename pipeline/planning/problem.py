@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline.arrays import Floats, Ints
-from pipeline.planning import checks
+from crb.pipeline.arrays import Floats, Ints
+from crb.pipeline.planning import checks
 
 UserModels = Callable[[slice | Ints], tuple[Floats, Floats]]
 """For some users: transitions [n, G, S, 2, S] and rewards [n, G, S, 2], float32 or float64.

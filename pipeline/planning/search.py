@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.arrays import Bools, Floats
-from pipeline.planning.fleet import Fleet
-from pipeline.planning.mixture import best_mixture
-from pipeline.planning.sweeps import IDLE_REWARD, MAGNITUDE, REWARD, SIGNALS, VALUE
+from crb.pipeline.arrays import Bools, Floats
+from crb.pipeline.planning.mixture import best_mixture
+from crb.pipeline.planning.subproblems import Subproblems
+from crb.pipeline.planning.sweeps import IDLE_REWARD, MAGNITUDE, REWARD, SIGNALS, VALUE
 
 _MOST_GROUPS = 64
 _MOST_PASSES = 600
@@ -56,7 +56,7 @@ class Blend:
 class Search:
     """What has been learned about a fleet. It holds for any allowances, so it can be reused."""
 
-    def __init__(self, fleet: Fleet, limits: Limits, tolerance: float) -> None:
+    def __init__(self, fleet: Subproblems, limits: Limits, tolerance: float) -> None:
         self.fleet, self.limits = fleet, limits
         self._accuracy = tolerance / 100
         groups = min(fleet.users, _MOST_GROUPS)

@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline.arrays import Floats
-from pipeline.planning import checks
-from pipeline.planning.chain import context_chain
-from pipeline.planning.fast import solve_fast
-from pipeline.planning.fleet import Fleet
-from pipeline.planning.problem import Problem, Solution
-from schemas.errors import InputError
+from crb.pipeline.arrays import Floats
+from crb.pipeline.planning import checks
+from crb.pipeline.planning.chain import context_chain
+from crb.pipeline.planning.fast import solve_fast
+from crb.pipeline.planning.problem import Problem, Solution
+from crb.pipeline.planning.subproblems import Subproblems
+from crb.schemas.errors import InputError
 
 _FINEST_TOLERANCE = 1e-6
 _INDEX_ACCURACY = 1e-7
@@ -38,7 +38,7 @@ def solve(
         indices = np.empty((0, problem.contexts, problem.states), np.float32)
         return Solution(np.zeros(problem.contexts), indices, 0.0, 0.0, True, 0)
     if method == "paper":
-        from pipeline.planning.paper import solve_paper  # scipy.optimize is slow to import.
+        from crb.pipeline.planning.paper import solve_paper  # scipy.optimize is slow to import.
 
         return solve_paper(problem, tolerance, start)
     return solve_fast(problem, tolerance, start)
@@ -52,7 +52,7 @@ def load_kernels() -> None:
 def indices_at(problem: Problem, multipliers: ArrayLike) -> Floats:
     """Every user's indices [N, G, S] at fixed `multipliers` [G]. The budgets play no part."""
     charges = checks.not_negative("multipliers", multipliers, problem.contexts)
-    fleet = Fleet(problem, context_chain(problem))
+    fleet = Subproblems(problem, context_chain(problem))
     fleet.respond(charges, _INDEX_ACCURACY)
     fleet.gains -= charges[:, None].astype(np.float32)
     return fleet.gains

@@ -29,10 +29,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pipeline.arrays import Bools, Floats
-from pipeline.planning.chain import Chain
-from pipeline.planning.compiled import kernel, step
-from pipeline.planning.lanes import LANES, any_above, fma, if_above, load, spread, store
+from crb.pipeline.arrays import Bools, Floats
+from crb.pipeline.planning.chain import Chain
+from crb.pipeline.planning.compiled import kernel, step
+from crb.pipeline.planning.lanes import LANES, any_above, fma, if_above, load, spread, store
 
 ROUNDING = 2.0**-52
 _OVER_RELAXATION = 1.4

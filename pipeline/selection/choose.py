@@ -15,7 +15,7 @@ from typing import Self
 
 import numpy as np
 
-from pipeline.arrays import Bools, Floats, Ints
+from crb.pipeline.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)

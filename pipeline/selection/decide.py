@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.arrays import Floats, Ints
-from pipeline.event import Event
-from pipeline.learning.model import Model
-from pipeline.selection.choose import choose, draw_control, event_generator
-from pipeline.selection.status import ELIGIBLE, Status
-from schemas.fields import budget_count
-from schemas.program import Program
+from crb.pipeline.arrays import Floats, Ints
+from crb.pipeline.learning.model import Model
+from crb.pipeline.records.event import Event
+from crb.pipeline.records.status import ELIGIBLE, Status
+from crb.pipeline.selection.choose import choose, draw_control, event_generator
+from crb.schemas.fields import budget_count
+from crb.schemas.program import Program
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pipeline.arrays import Ints
-from pipeline.event import Event
-from pipeline.ledger import Past
-from schemas.fields import DAY_US
-from schemas.program import FATIGUE_LEVELS, States
+from crb.pipeline.arrays import Ints
+from crb.pipeline.records.event import Event
+from crb.pipeline.records.ledger import Past
+from crb.schemas.fields import DAY_US
+from crb.schemas.program import FATIGUE_LEVELS, States
 
 # With the default half-life of a week: one signal in the last 12 days, two lately, three lately.
 _LEVEL_EDGES = (0.3, 1.0, 2.0)

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from schemas.errors import InputError
-from schemas.outputs import Decision, StatusName
+from crb.schemas.errors import InputError
+from crb.schemas.outputs import Decision, StatusName
 
 _RANKED = {"selected", "explored", "outranked"}
 _WHY: dict[StatusName, str] = {

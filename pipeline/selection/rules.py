@@ -4,12 +4,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pipeline.arrays import Bools, Ints
-from pipeline.event import Event
-from pipeline.ledger import Past
-from pipeline.selection.status import ELIGIBLE, Status
-from schemas.fields import DAY_US, HOUR_US
-from schemas.program import Rules
+from crb.pipeline.arrays import Bools, Ints
+from crb.pipeline.records.event import Event
+from crb.pipeline.records.ledger import Past
+from crb.pipeline.records.status import ELIGIBLE, Status
+from crb.schemas.fields import DAY_US, HOUR_US
+from crb.schemas.program import Rules
 
 
 def memory_us(rules: Rules) -> int:

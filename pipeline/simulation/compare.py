@@ -6,11 +6,11 @@ from typing import Literal, Protocol
 
 import numpy as np
 
-from pipeline.arrays import Bools, Floats, Ints
-from pipeline.planning.problem import Problem
-from pipeline.simulation.fleet import Fleet
-from pipeline.simulation.known import INDICES, RankingPolicy
-from pipeline.simulation.learner import LearningPolicy, default_program
+from crb.pipeline.arrays import Bools, Floats, Ints
+from crb.pipeline.planning.problem import Problem
+from crb.pipeline.simulation.fleet import Fleet
+from crb.pipeline.simulation.known import INDICES, RankingPolicy
+from crb.pipeline.simulation.learner import LearningPolicy, default_program
 
 _METHODS: dict[str, Literal["pooled", "paper"]] = {"learner": "pooled", "paper-learner": "paper"}
 POLICIES = (*_METHODS, *INDICES)

@@ -6,14 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from pipeline.arrays import Floats
-from pipeline.planning.paper import iterates
-from pipeline.planning.problem import Problem, Solution
-from pipeline.planning.solve import solve
-from pipeline.simulation.compare import Earnings
-from pipeline.simulation.figures_rounds import play_rounds
-from pipeline.simulation.known import INDICES, contextual_indices
-from pipeline.simulation.scenarios import Scenario
+from crb.pipeline.arrays import Floats
+from crb.pipeline.planning.paper import iterates
+from crb.pipeline.planning.problem import Problem, Solution
+from crb.pipeline.planning.solve import solve
+from crb.pipeline.simulation.compare import Earnings
+from crb.pipeline.simulation.figures_rounds import play_rounds
+from crb.pipeline.simulation.known import INDICES, contextual_indices
+from crb.pipeline.simulation.scenarios import Scenario
 
 _SMALLER_FLEETS = (5, 10, 20, 50, 100, 200, 500)
 _MOST_ITERATIONS = 50

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
-from pipeline.atomic import atomic_write
-from pipeline.simulation.figures import FleetResult, Results
+from crb.pipeline.atomic import atomic_write
+from crb.pipeline.simulation.figures import FleetResult, Results
 
 # Okabe and Ito's palette, which stays distinct for colour-blind readers.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9")

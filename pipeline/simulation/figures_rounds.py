@@ -5,9 +5,9 @@ It plays the same game as `compare`, several times faster, on other random draws
 
 import numpy as np
 
-from pipeline.arrays import Floats, Ints
-from pipeline.planning.problem import Problem
-from pipeline.simulation.compare import Earnings
+from crb.pipeline.arrays import Floats, Ints
+from crb.pipeline.planning.problem import Problem
+from crb.pipeline.simulation.compare import Earnings
 
 
 def play_rounds(

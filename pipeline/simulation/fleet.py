@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pipeline.arrays import Bools, Floats, Ints
-from pipeline.planning.problem import Problem
+from crb.pipeline.arrays import Bools, Floats, Ints
+from crb.pipeline.planning.problem import Problem
 
 # A fleet whose transitions have at most this many entries keeps them. A larger one rebuilds them.
 _KEPT_ENTRIES = 2**23

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pipeline.arrays import Bools, Floats, Ints
-from pipeline.planning.problem import Problem
-from pipeline.planning.solve import solve
+from crb.pipeline.arrays import Bools, Floats, Ints
+from crb.pipeline.planning.problem import Problem
+from crb.pipeline.planning.solve import solve
 
 _BLOCK_ENTRIES = 2**22
 

@@ -4,16 +4,16 @@ from typing import Literal
 
 import numpy as np
 
-from pipeline.arrays import UNKNOWN, Bools, Floats, Ints
-from pipeline.event import Event
-from pipeline.learning.evidence import Evidence
-from pipeline.learning.learn import learn
-from pipeline.learning.model import Model
-from pipeline.planning.problem import Problem
-from pipeline.selection.decide import decide, score
-from pipeline.selection.status import ELIGIBLE, is_selected
-from schemas.fields import HOUR_US
-from schemas.program import Program, build_program
+from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints
+from crb.pipeline.learning.learn import learn
+from crb.pipeline.learning.model import Model
+from crb.pipeline.planning.problem import Problem
+from crb.pipeline.records.event import Event
+from crb.pipeline.records.evidence import Evidence
+from crb.pipeline.records.status import ELIGIBLE, is_selected
+from crb.pipeline.selection.decide import decide, score
+from crb.schemas.fields import HOUR_US
+from crb.schemas.program import Program, build_program
 
 
 def default_program(

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.arrays import Floats, Ints
-from pipeline.planning.problem import Problem
-from schemas.fields import budget_count
+from crb.pipeline.arrays import Floats, Ints
+from crb.pipeline.planning.problem import Problem
+from crb.schemas.fields import budget_count
 
 _CONTEXTS = 6
 _LEVELS = 4

@@ -3,9 +3,9 @@
 import re
 from pathlib import Path
 
-from pipeline.transport.embedded.log import EmbeddedLog
-from pipeline.transport.log import Log
-from schemas.errors import InputError
+from crb.pipeline.transport.embedded.embedded_log import EmbeddedLog
+from crb.pipeline.transport.log import Log
+from crb.schemas.errors import InputError
 
 _ADDRESS = re.compile(r"(?:[\w.-]+|\[[0-9a-f:.]+\]):(\d{1,5})", re.ASCII | re.IGNORECASE)
 
@@ -18,7 +18,7 @@ def open_log(broker: str, *, create: bool = True) -> Log:
     if broker.endswith(".db"):
         return EmbeddedLog(_log_file(broker, create))
     addresses = _addresses(broker)
-    from pipeline.transport.kafka.log import KafkaLog  # kafka-python is slow to import.
+    from crb.pipeline.transport.kafka.kafka_log import KafkaLog  # kafka-python is slow to import.
 
     return KafkaLog(addresses)
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 
-from pipeline.transport.log import Log, Positions, Reader, Record
+from crb.pipeline.transport.log import Log, Positions, Reader, Record
 
 _EMPTY_POLLS_BEFORE_ASKING = 20
 _MOST_RECORDS_HELD = 128

@@ -2,15 +2,15 @@
 
 from contextlib import suppress
 
-from pipeline.transport.feed import read_backwards
-from pipeline.transport.log import Log
-from pipeline.transport.topics import topic_name
-from pipeline.transport.wire.decisions import decode_decisions
-from pipeline.transport.wire.models import MANIFEST_KEY, REPORT_KEY
-from schemas.errors import InputError
-from schemas.message import Refused, parse
-from schemas.outputs import Decision, ModelManifest
-from schemas.report import Report
+from crb.pipeline.transport.feed import read_backwards
+from crb.pipeline.transport.log import Log
+from crb.pipeline.transport.topics import topic_name
+from crb.pipeline.transport.wire.decisions import decode_decisions
+from crb.pipeline.transport.wire.models import MANIFEST_KEY, REPORT_KEY
+from crb.schemas.errors import InputError
+from crb.schemas.message import Refused, parse
+from crb.schemas.outputs import Decision, ModelManifest
+from crb.schemas.report import Report
 
 
 def newest_model_and_report(

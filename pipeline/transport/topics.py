@@ -1,6 +1,6 @@
 """A program's topics."""
 
-from pipeline.transport.log import TopicSpec
+from crb.pipeline.transport.log import TopicSpec
 
 PER_USER_KINDS = ("enrollments", "observations", "outcomes")
 KINDS = (*PER_USER_KINDS, "contexts", "decisions", "models", "dead-letters")

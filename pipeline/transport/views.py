@@ -7,14 +7,14 @@ from typing import IO, Any
 
 from pydantic_core import from_json
 
-from pipeline.transport.log import Record
-from pipeline.transport.wire.dead_letters import decode_dead_letters
-from pipeline.transport.wire.decisions import decode_decisions
-from pipeline.transport.wire.inputs import decode_rows
-from pipeline.transport.wire.models import MANIFEST_KEY
-from schemas.inputs import PER_USER, Context
-from schemas.message import Refused, parse
-from schemas.outputs import Decision, ModelManifest
+from crb.pipeline.transport.log import Record
+from crb.pipeline.transport.wire.dead_letters import decode_dead_letters
+from crb.pipeline.transport.wire.decisions import decode_decisions
+from crb.pipeline.transport.wire.inputs import decode_rows
+from crb.pipeline.transport.wire.models import MANIFEST_KEY
+from crb.schemas.inputs import PER_USER, Context
+from crb.schemas.message import Refused, parse
+from crb.schemas.outputs import Decision, ModelManifest
 
 Columns = dict[str, list[Any]]
 
@@ -48,7 +48,7 @@ def write_tables(kind: str, records: Iterable[Record], stream: IO[str]) -> None:
     """As CSV."""
     import polars as pl
 
-    from pipeline.history.writing import write_csv
+    from crb.pipeline.tables.writing import write_csv
 
     for number, table in enumerate(_tables(kind, records)):
         write_csv(pl.DataFrame(table, strict=False), stream, header=number == 0)

@@ -2,9 +2,9 @@ import json
 
 import pytest
 
-from pipeline.transport.feed import read_topic
-from producers.resend import resend
-from schemas.errors import InputError
+from crb.pipeline.transport.feed import read_topic
+from crb.producers.resend import resend
+from crb.schemas.errors import InputError
 from tests.support.rig import day, outcome
 
 
@@ -49,7 +49,7 @@ def test_a_bad_record_is_dead_lettered_and_the_workers_go_on(rig, broker, case):
     rig.publisher.records(kind, [(b"a", value)])  # Kafka takes no tombstone without a key.
     rig.send("observations", STATE | {"user_id": "b", "state": "tired", "unknown": {"user_id": []}})
     assert rig.decide(2).users.state == [None, 1]
-    rig.crew.learn()
+    rig.workers.learn()
     (refused,) = rig.letters()
     assert (refused.letter.topic, refused.value) == (f"{rig.program.name}.{kind}", value)
     assert refused.letter.reason == reason
@@ -73,7 +73,7 @@ def test_a_rebuild_reports_nothing_twice_and_nothing_new(rig, tmp_path):
     rig.restart(tmp_path)
     rig.decide(101)
     assert len(list(read_topic(rig.log, f"{rig.program.name}.dead-letters"))) == 1
-    assert rig.crew.decider.link.refusals == {"malformed": 1}
+    assert rig.workers.decider.session.refusals == {"malformed": 1}
 
 
 def test_a_dead_letter_sent_again_is_used_once_its_cause_is_mended(rig, broker, tmp_path):
@@ -81,14 +81,14 @@ def test_a_dead_letter_sent_again_is_used_once_its_cause_is_mended(rig, broker, 
     rig.enroll("a")
     rig.decide(1)
     rig.send("outcomes", outcome(1, "a", True, 4.0, after=9))
-    rig.crew.learn()
+    rig.workers.learn()
     rig.save(tmp_path)
     rig.restart(tmp_path, lateness_days=30.0)
-    rig.crew.learn()
-    assert rig.crew.learner.report.last_measured is None
+    rig.workers.learn()
+    assert rig.workers.learner.report.last_measured is None
     assert resend(rig.log, rig.program.name, rig.letters()) == 1
-    rig.crew.learn()
-    assert rig.crew.learner.report.last_measured.measured_kwh == 4
+    rig.workers.learn()
+    assert rig.workers.learner.report.last_measured.measured_kwh == 4
 
 
 def test_a_decision_of_a_newer_version_stops_the_decider(rig):

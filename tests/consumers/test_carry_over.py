@@ -1,6 +1,6 @@
 import pytest
 
-from schemas.errors import InputError
+from crb.schemas.errors import InputError
 from tests.support.rig import by_user, outcome
 
 
@@ -13,14 +13,14 @@ def season(rig, tmp_path):
         made.observe("ab", "fresh", at=number)
         made.decide(number)
         made.send("outcomes", outcome(number, ["a", "b"], True, [1.0, 2.0]))
-    made.crew.learn()
+    made.workers.learn()
     made.save(tmp_path)
     return made
 
 
 def test_a_new_budget_and_epsilon_keep_what_was_learned(season, tmp_path):
     season.restart(tmp_path, budget=1, exploration={"start": 0.0, "end": 0.0})
-    assert list(season.crew.decider.journal.calendar.decided) == ["e1", "e10"]
+    assert list(season.workers.decider.journal.calendar.decided) == ["e1", "e10"]
     decision = season.decide(12)
     assert (decision.selected, decision.epsilon) == (["b"], 0)
 
@@ -35,7 +35,7 @@ def test_a_new_limit_counts_the_signals_from_before_it(season, tmp_path):
 def test_other_contexts_or_states_are_refused_by_name(season, tmp_path, section, folder):
     def go_on():
         season.restart(tmp_path / folder, **{section: {"labels": ["hot", "other"]}})
-        season.crew.decide()
+        season.workers.decide()
 
     with pytest.raises(InputError, match=f"the {section} were .* and are now .*other"):
         go_on()
@@ -63,7 +63,7 @@ def test_restored_workers_act_as_those_that_kept_running(rig, tmp_path):
         for number in range(1, 8):
             selected = each.decide(number).selected
             each.send("outcomes", *(outcome(number, u, True, ord(u) % 3, 0.9) for u in selected))
-            each.crew.learn()
+            each.workers.learn()
             if each is restarted:
                 each.save(tmp_path)
                 each.restart(tmp_path)
@@ -71,4 +71,4 @@ def test_restored_workers_act_as_those_that_kept_running(rig, tmp_path):
         [d.model_dump(exclude={"decided_at"}) for d in r.decisions()] for r in (steady, restarted)
     ]
     assert decided[0] == decided[1]
-    assert restarted.crew.decider.signals == steady.crew.decider.signals
+    assert restarted.workers.decider.signals == steady.workers.decider.signals

@@ -5,9 +5,9 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from consumers.checkpoint import Checkpoint
-from pipeline.ledger import OUTCOME
-from schemas.errors import InputError
+from crb.consumers.runtime.checkpoint import Checkpoint
+from crb.pipeline.records.ledger import OUTCOME
+from crb.schemas.errors import InputError
 
 STATE = {"offset": 0, "arrays": [np.arange(5000.0), np.zeros(3, OUTCOME)], "text": ["npy"]}
 

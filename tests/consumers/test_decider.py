@@ -70,8 +70,8 @@ def test_with_nobody_enrolled_the_decision_says_why(rig):
     notes = " ".join(rig.decide(1).notes)
     assert "no user was enrolled" in notes
     assert "never enrolled: 2" in notes
-    rig.crew.learn()
-    assert rig.crew.learner.failed_solves == 0
+    rig.workers.learn()
+    assert rig.workers.learner.failed_solves == 0
 
 
 def test_users_join_leave_and_opt_out(rig):
@@ -99,7 +99,7 @@ def test_catching_up_gives_the_decisions_of_a_decider_that_kept_up(rig):
             each.enroll(users[: 7 + number], at=number - 0.2)
             each.observe(users, [(number * u) % 2 for u in range(12)], at=number - 0.1)
             each.announce(number)
-        prompt.crew.decide()
+        prompt.workers.decide()
         decision = prompt.decisions()[-1]
         really = {*decision.selected, "u0"}
         outcomes = [
@@ -108,7 +108,7 @@ def test_catching_up_gives_the_decisions_of_a_decider_that_kept_up(rig):
         ]
         for each in (prompt, behind):
             each.send("outcomes", *outcomes, outcome(number, "u0", False, 0.0, after=20))
-    behind.crew.decide()
+    behind.workers.decide()
 
     def facts(rig):
         return [decision.model_dump(exclude={"decided_at"}) for decision in rig.decisions()]
@@ -124,9 +124,9 @@ def test_a_model_that_learned_from_later_outcomes_is_not_used(rig):
     versions = []
     for user, after in (("a", 0.9), ("b", 3)):
         rig.send("outcomes", outcome(1, user, True, 1.0, after))
-        rig.crew.learn()
-        rig.crew.decide()
-        versions.append(rig.crew.learner.manifest.model)
+        rig.workers.learn()
+        rig.workers.decide()
+        versions.append(rig.workers.learner.manifest.model)
     assert versions[0] != versions[1]
     assert rig.decide(1.5).model is None
     earlier, later = rig.decide(2), rig.decide(5)
@@ -139,8 +139,8 @@ def test_a_damaged_model_gives_way_to_the_last_good_one(rig):
     rig = rig()
     rig.enroll("abcd")
     rig.decide(1)
-    rig.crew.learn()
-    good = rig.crew.learner.manifest
+    rig.workers.learn()
+    good = rig.workers.learner.manifest
     forged = good.model_copy(update={"model": "forged"})
     rig.publisher.records("models", [(b"chunk-0", b"{}"), (b"manifest", forged.encode())])
     assert rig.decide(2).model == good.model
@@ -216,7 +216,7 @@ def test_a_large_decision_comes_in_parts_and_is_read_back_whole(rig, broker):
     first, second = rig.decide(1), rig.decide(2)
     assert first.users.user_id == users
     assert sorted(first.selected + second.selected) == users
-    assert rig.crew.decider.last.parts > 1
+    assert rig.workers.decider.last.parts > 1
 
 
 def test_a_decision_that_cannot_be_read_still_counts_as_one(rig):
@@ -226,17 +226,17 @@ def test_a_decision_that_cannot_be_read_still_counts_as_one(rig):
     rig.send("decisions", broken)
     rig.announce(2)
     rig.decide(3)
-    rig.crew.learn()
+    rig.workers.learn()
     assert [decision.event_id for decision in rig.decisions()] == ["e1", "e3"]
     assert [refused.letter.reason for refused in rig.letters()] == ["invalid"]
 
 
 def test_telemetry_between_events_is_thinned_and_keeps_the_latest_state(rig, monkeypatch):
-    monkeypatch.setattr("consumers.intake._STATES_AT_LEAST", 10)
+    monkeypatch.setattr("crb.consumers.decider.users._STATES_AT_LEAST", 10)
     rig = rig()
     rig.enroll("abc")
     for hour in range(60):
         rig.observe("abc", [hour % 2, 0, 1], at=hour / 24)
-        rig.crew.decide()
-    assert rig.crew.decider.intake.directory.states.size < 30
+        rig.workers.decide()
+    assert rig.workers.decider.intake.directory.states.size < 30
     assert rig.decide(3).users.state == [1, 0, 1]

@@ -5,17 +5,17 @@ import time
 
 import pytest
 
-from consumers.checkpoint import Checkpoint
-from consumers.endpoints import serving
-from consumers.runtime import Runtime
+from crb.consumers.monitoring.endpoints import serving
+from crb.consumers.runtime.checkpoint import Checkpoint
+from crb.consumers.runtime.loop import Runtime
+from crb.schemas.errors import InputError
 from deploy.local_broker import free_ports
-from schemas.errors import InputError
 from tests.support.monitoring import get
 
 
 @pytest.fixture
 def runtime(rig, tmp_path):
-    return Runtime(rig().crew.decider, Checkpoint(tmp_path, "decider"))
+    return Runtime(rig().workers.decider, Checkpoint(tmp_path, "decider"))
 
 
 @pytest.fixture

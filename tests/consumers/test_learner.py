@@ -5,17 +5,17 @@ import time
 import numpy as np
 import pytest
 
-from consumers.epoch import Epoch
-from pipeline.transport.feed import read_topic
-from pipeline.transport.wire.models import MANIFEST_KEY, decode_model
-from schemas.message import parse
-from schemas.outputs import ModelManifest
+from crb.consumers.epoch import Epoch
+from crb.pipeline.transport.feed import read_topic
+from crb.pipeline.transport.wire.models import MANIFEST_KEY, decode_model
+from crb.schemas.message import parse
+from crb.schemas.outputs import ModelManifest
 from tests.support.rig import by_user, day, outcome
 
 
 def evidence(rig):
-    rig.crew.learn()
-    return rig.crew.learner.epoch().evidence
+    rig.workers.learn()
+    return rig.workers.learner.epoch().evidence
 
 
 def manifests(rig):
@@ -44,20 +44,20 @@ def test_duplicated_and_reordered_outcomes_give_the_same_model(rig, broker, tmp_
     shuffled = draw.sample(outcomes * 2, 2 * len(outcomes))
     tidy, messy = rig(), rig(broker)
     messy.send("outcomes", *shuffled[:20])  # Before their decisions, even.
-    messy.crew.learn()
+    messy.workers.learn()
     for each, order in ((tidy, users), (messy, users[::-1])):
         each.enroll(order, cohort=[f"group-{ord(user) % 2}" for user in order])
         for number in (1, 2, 3):
             each.observe(users, [(ord(user) + number) % 2 for user in users], at=number)
             each.announce(number)
-        each.crew.decide()
+        each.workers.decide()
     tidy.send("outcomes", *outcomes)
-    tidy.crew.learn()
+    tidy.workers.learn()
     for part in (shuffled[20:45], shuffled[45:]):
         messy.save(tmp_path)
         messy.restart(tmp_path)
         messy.send("outcomes", *part)
-        messy.crew.learn()
+        messy.workers.learn()
     assert manifests(messy)[-1].sha256 == manifests(tidy)[-1].sha256
     assert manifests(messy)[-1].multipliers == manifests(tidy)[-1].multipliers
     assert messy.letters() == []
@@ -68,7 +68,7 @@ def test_a_corrected_outcome_replaces_the_earlier_one(rig, broker):
     rig.enroll("ab")
     rig.decide(1)
     rig.send("outcomes", outcome(1, "a", True, 9.0), outcome(1, "b", False, -2.0, after=5))
-    rig.crew.learn()
+    rig.workers.learn()
     rig.send("outcomes", outcome(1, "a", False, 0.5, after=5), outcome(1, "b", True, 9.0))
     seen = evidence(rig)
     assert (seen.signalled.tolist(), seen.reduction_kwh.tolist()) == ([[False] * 2], [[0.5, -2]])
@@ -80,7 +80,7 @@ def test_a_missing_outcome_is_unknown_and_not_zero(rig, broker):
     rig.decide(1)
     rig.send("outcomes", outcome(1, "a", True, 2.0), outcome(1, "b", True, None))
     np.testing.assert_array_equal(evidence(rig).reduction_kwh, [[2, np.nan, np.nan]])
-    (result,) = rig.crew.learner.report.events
+    (result,) = rig.workers.learner.report.events
     assert (result.signals, result.outcomes_share, result.measured_kwh) == (3, 1 / 3, 2)
 
 
@@ -115,10 +115,10 @@ def test_outcomes_for_an_event_that_never_comes_are_dead_lettered(rig):
     rig.enroll("ab")
     rig.send("outcomes", outcome(1, "a", True, 1.0, event_id="typo"))
     rig.decide(1)
-    rig.crew.learn()
-    assert (rig.letters(), len(rig.crew.learner.journal.early)) == ([], 1)
+    rig.workers.learn()
+    assert (rig.letters(), len(rig.workers.learner.journal.early)) == ([], 1)
     rig.decide(10)
-    rig.crew.learn()
+    rig.workers.learn()
     assert [refused.letter.reason for refused in rig.letters()] == ["unknown_event"]
 
 
@@ -127,11 +127,11 @@ def test_a_model_comes_for_each_whole_epoch_and_memory_is_bounded(rig):
     rig.enroll("ab")
     for number in range(1, 12):
         rig.decide(number)
-        rig.crew.learn()
+        rig.workers.learn()
     assert [manifest.epoch for manifest in manifests(rig)] == [1, 2, 3]
     assert manifests(rig)[-1].as_of.isoformat() == day(9)
     assert len(evidence(rig).contexts) == 4
-    assert len(rig.crew.learner.journal.entries) == 6
+    assert len(rig.workers.learner.journal.entries) == 6
 
 
 def test_the_decider_follows_what_was_learned(rig):
@@ -144,7 +144,7 @@ def test_the_decider_follows_what_was_learned(rig):
         signalled = np.isin(users, rig.decide(number).selected).tolist()
         kwh = [on * (5 if u < 4 else 1) + noise.gauss(0, 0.1) for u, on in enumerate(signalled)]
         rig.send("outcomes", outcome(number, users, signalled, kwh, after=0.9))
-        rig.crew.learn()
+        rig.workers.learn()
     rig.enroll(["new-large", "new-small"], at=24.9, cohort=["large", "small"])
     rig.observe([*users, "new-large", "new-small"], "fresh", at=25)
     expected = by_user(rig.decide(25, budget=5), "expected_kwh")
@@ -156,14 +156,14 @@ def test_a_failed_solve_leaves_the_last_model_in_use(rig, monkeypatch):
     rig = rig()
     rig.enroll("ab")
     rig.decide(1)
-    rig.crew.learn()
+    rig.workers.learn()
     rig.decide(2)
     with monkeypatch.context() as patch:
-        patch.setattr("consumers.epoch.learn", lambda *_: 1 / 0)
-        rig.crew.learn()
-    assert rig.crew.learner.failed_solves == 1
+        patch.setattr("crb.consumers.epoch.learn", lambda *_: 1 / 0)
+        rig.workers.learn()
+    assert rig.workers.learner.failed_solves == 1
     assert rig.decide(3).model == manifests(rig)[0].model
-    rig.crew.learn()
+    rig.workers.learn()
     assert [manifest.epoch for manifest in manifests(rig)] == [1, 3]
 
 
@@ -177,7 +177,7 @@ def test_a_long_solve_stalls_neither_intake_nor_deciding(rig, monkeypatch):
 
     monkeypatch.setattr(Epoch, "solve", slow)
     rig = rig()
-    learner = rig.crew.learner
+    learner = rig.workers.learner
     rig.enroll("ab")
     rig.decide(1)
     step_until(learner, began.is_set)
@@ -193,22 +193,22 @@ def test_a_restarted_learner_does_not_publish_its_model_again(rig, tmp_path):
     rig = rig()
     rig.enroll("ab")
     rig.decide(1)
-    rig.crew.learn()
+    rig.workers.learn()
     rig.restart(tmp_path)
-    rig.crew.learn()
+    rig.workers.learn()
     assert len(manifests(rig)) == 1
 
 
 def test_a_model_in_many_chunks_is_read_back_exactly(rig, monkeypatch):
-    monkeypatch.setattr("pipeline.transport.wire.models.BINARY_BYTES", 25)
+    monkeypatch.setattr("crb.pipeline.transport.wire.models.BINARY_BYTES", 25)
     rig = rig()
     rig.enroll(["a", "bb", "é"])
     rig.decide(1)
     rig.send("outcomes", outcome(1, ["a", "bb", "é"], [True, True, False], [1.0, 3.0, 0.0]))
-    rig.crew.learn()
+    rig.workers.learn()
     (manifest,) = manifests(rig)
     chunks = list(read_topic(rig.log, f"{rig.program.name}.models"))[: manifest.chunks]
-    solved = rig.crew.learner.epoch().solve(rig.program, "again", None)
+    solved = rig.workers.learner.epoch().solve(rig.program, "again", None)
     read = decode_model(manifest, chunks)
     assert read.user_ids == ["a", "bb", "é"]
     np.testing.assert_equal(vars(read.model), vars(solved.model))

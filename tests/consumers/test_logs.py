@@ -6,12 +6,12 @@ from datetime import UTC, datetime
 # In a process of its own, since logging's settings are global.
 SCRIPT = """
 import logging, sys, warnings
-from consumers.logs import log_to_stderr
+from crb.consumers.monitoring.logs import log_to_stderr
 log_to_stderr(sys.argv[1] == "json", "summer", "learner")
-logging.getLogger("consumers.learner").info("took %s", 'two\\n"lines"')
-logging.getLogger("consumers.learner").debug("too fine")
+logging.getLogger("crb.consumers.learner.worker").info("took %s", 'two\\n"lines"')
+logging.getLogger("crb.consumers.learner.worker").debug("too fine")
 logging.getLogger("kafka").info("a library's chatter")
-logging.getLogger("pipeline.x").error("it failed", exc_info=ValueError("why"))
+logging.getLogger("crb.pipeline.x").error("it failed", exc_info=ValueError("why"))
 warnings.warn("a library's warning")
 """
 

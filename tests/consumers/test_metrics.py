@@ -5,10 +5,10 @@ import pytest
 from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
-from consumers.checkpoint import Checkpoint
-from consumers.metrics import Metrics
-from consumers.runtime import Runtime
-from schemas.report import DriftReport, EventResult, Report
+from crb.consumers.monitoring.metrics import Metrics
+from crb.consumers.runtime.checkpoint import Checkpoint
+from crb.consumers.runtime.loop import Runtime
+from crb.schemas.report import DriftReport, EventResult, Report
 from tests.support.rig import DAY_ZERO, outcome
 
 ROLES = ("learner", "decider")
@@ -19,7 +19,7 @@ def scrape(tmp_path):
     """A worker's metrics by name without `crb_`, as `name` or `name:label value`."""
 
     def read(rig, role, caught_up=True):
-        runtime = Runtime(getattr(rig.crew, role), Checkpoint(tmp_path, role))
+        runtime = Runtime(getattr(rig.workers, role), Checkpoint(tmp_path, role))
         runtime.ready = runtime.has_caught_up = caught_up
         registry = CollectorRegistry()
         registry.register(Metrics(runtime))
@@ -44,8 +44,8 @@ def play(rig, number, **fields):
     rig.observe("abcd", "fresh", number)
     first, second = rig.decide(number, **fields).selected
     rig.send("outcomes", outcome(number, first, True, 1.5), outcome(number, second, True, None))
-    rig.crew.learn()
-    rig.crew.decide()
+    rig.workers.learn()
+    rig.workers.decide()
 
 
 @pytest.fixture
@@ -93,17 +93,17 @@ def test_each_refusal_is_counted_by_one_worker(played, scrape):
 def test_a_refused_announcement_is_told_from_other_refusals(rig, scrape):
     rig, name = rig(), "last_refused_context_timestamp_seconds"
     rig.send("observations", b"")
-    rig.crew.decide()
+    rig.workers.decide()
     assert scrape(rig, "decider")[name] == 0
     began = time.time()
     rig.announce(1, context="misspelt")
-    rig.crew.decide()
+    rig.workers.decide()
     assert began <= scrape(rig, "decider")[name] <= time.time()
 
 
 def test_while_outcomes_are_on_their_way_the_event_before_is_the_measured_one(played, scrape):
     played.decide(3)
-    played.crew.learn()
+    played.workers.learn()
     found = scrape(played, "learner")
     assert (found["last_event_outcomes_ratio"], found["last_measured_kwh"]) == (0, 1.5)
 
@@ -121,8 +121,8 @@ def test_a_restart_changes_none_of_the_programs_figures(played, scrape, tmp_path
     before = lasting()
     played.save(tmp_path / "kept")
     played.restart(tmp_path / checkpoint)
-    played.crew.learn()
-    played.crew.decide()
+    played.workers.learn()
+    played.workers.decide()
     assert lasting() == before
 
 
@@ -137,15 +137,15 @@ def test_a_worker_that_is_catching_up_tells_only_of_its_health(played, scrape, r
 def test_the_learner_sees_an_event_wait_and_counts_from_its_arrival(played, scrape, monkeypatch):
     began = time.time()
     played.announce(3)  # Its own time is in 2024.
-    played.crew.learn()
+    played.workers.learn()
     ended = time.time()
     with monkeypatch.context() as patch:
         patch.setattr(time, "time", lambda: ended + 500)
         found = scrape(played, "learner")
     assert found["events_waiting"] == 1
     assert 500 <= found["event_wait_seconds"] <= 501 + ended - began
-    played.crew.decide()
-    played.crew.learn()
+    played.workers.decide()
+    played.workers.learn()
     assert starting_with("event", scrape(played, "learner")) == {"s_waiting": 0, "_wait_seconds": 0}
 
 
@@ -173,7 +173,7 @@ def test_recent_sums_compare_like_with_like(rig, scrape):
     usual = {"event_id": "e", "end": DAY_ZERO, "outcomes_share": 1.0}
     events = [EventResult(**usual, **dict(zip(columns, row, strict=True))) for row in rows]
     rig = rig()
-    rig.crew.learner.report = Report(events=events, users_by_state={})
+    rig.workers.learner.report = Report(events=events, users_by_state={})
     assert starting_with("recent_", scrape(rig, "learner")) == {
         "measured_kwh:hot": 7,
         "expected_kwh:hot": 8,
@@ -187,7 +187,7 @@ def test_recent_sums_compare_like_with_like(rig, scrape):
 @pytest.mark.parametrize("alarm", [False, True])
 def test_the_drift_alarm_is_0_or_1_and_unknown_figures_are_absent(played, scrape, alarm):
     known = {"alarm": alarm, "alarm_level": 0.5, "surprise": -0.3}
-    played.crew.learner.report.drift = DriftReport(
+    played.workers.learner.report.drift = DriftReport(
         **dict.fromkeys(DriftReport.model_fields) | known
     )
     found = starting_with("drift_", scrape(played, "learner"))

@@ -11,11 +11,11 @@ from pathlib import Path
 import jsonschema
 import pytest
 
-from consumers.crew import Crew
 from crb.cli import main
-from pipeline.transport.connect import open_log
-from pipeline.transport.topics import KINDS
-from schemas.program import load_program
+from crb.consumers.in_process import InProcessWorkers
+from crb.pipeline.transport.connect import open_log
+from crb.pipeline.transport.topics import KINDS
+from crb.schemas.program import load_program
 
 PROGRAM = ("--program", "p.toml")
 USERS = "user_id,cohort,observed_at\n007,x,2024-01-01T00:00Z\n=1+1,y,2024-01-01T00:00Z\n"
@@ -27,9 +27,9 @@ one,2024-06-01T08:00Z,2024-06-01T17:00Z,2024-06-01T19:00Z,31,1,simulated
 
 def work():
     log = open_log("crb.db")
-    crew = Crew(log, load_program(Path("p.toml")))
-    crew.decide()
-    crew.learn()
+    workers = InProcessWorkers(log, load_program(Path("p.toml")))
+    workers.decide()
+    workers.learn()
     log.close()
 
 
@@ -89,7 +89,7 @@ def test_every_topic_fits_its_schema_and_prints_in_every_form(crb):
     crb("demo", "--out", ".", "--users", 20, "--events", 3)
     log = open_log("crb.db")
     log.writer().publish([("demo.outcomes", None, b"\x1b[2J NaN")])
-    Crew(log, load_program(Path("demo.toml"))).learn()
+    InProcessWorkers(log, load_program(Path("demo.toml"))).learn()
     log.close()
     for kind in KINDS:
         schema = json.loads(crb("schema", kind).stdout)

@@ -16,8 +16,8 @@ from types import SimpleNamespace
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from crb.pipeline.transport.connect import open_log
 from deploy.local_broker import free_ports
-from pipeline.transport.connect import open_log
 from tests.support import monitoring
 from tests.support.logs import values, wait_until
 from tests.support.monitoring import CRB, DEPLOY, ROOT, await_ok, get, panels_of, running

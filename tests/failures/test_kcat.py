@@ -7,7 +7,7 @@ import subprocess
 from contextlib import closing
 from pathlib import Path
 
-from pipeline.transport.connect import open_log
+from crb.pipeline.transport.connect import open_log
 from tests.support.logs import values
 from tests.support.needs import missing
 from tests.support.worker_process import WorkerProcess

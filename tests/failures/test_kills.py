@@ -7,10 +7,10 @@ import signal
 import threading
 from contextlib import closing
 
-from consumers.crew import Crew
-from pipeline.transport.connect import open_log
-from producers.publisher import Publisher
-from schemas.outputs import Decision
+from crb.consumers.in_process import InProcessWorkers
+from crb.pipeline.transport.connect import open_log
+from crb.producers.publisher import Publisher
+from crb.schemas.outputs import Decision
 from tests.support.deployment import Deployment
 from tests.support.logs import values
 from tests.support.trapped_worker import MOMENTS
@@ -30,13 +30,13 @@ def plan_kills(draw, rounds):
 def uninterrupted_decisions(deployment):
     program, script = deployment.program, deployment.script
     with closing(open_log(str(deployment.folder / "uninterrupted.db"))) as log:
-        publisher, crew = Publisher(log, program.name), Crew(log, program)
+        publisher, workers = Publisher(log, program.name), InProcessWorkers(log, program)
         script.enroll(publisher)
         for number in range(deployment.events):
             script.announce(publisher, number)
-            crew.decide()
+            workers.decide()
             script.report(publisher, number)
-            crew.learn()
+            workers.learn()
         return list(map(Decision.model_validate_json, values(log, deployment.topic("decisions"))))
 
 

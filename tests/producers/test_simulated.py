@@ -3,14 +3,14 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from consumers.crew import Crew
-from pipeline.simulation.fleet import Fleet
-from pipeline.simulation.scenarios import SCENARIOS
-from pipeline.transport.connect import open_log
-from producers.demo import run_demo
-from producers.lockstep import Lockstep
-from producers.program_file import write_program
-from producers.simulated import Drift, SimulatedFleet
+from crb.consumers.in_process import InProcessWorkers
+from crb.pipeline.simulation.fleet import Fleet
+from crb.pipeline.simulation.scenarios import SCENARIOS
+from crb.pipeline.transport.connect import open_log
+from crb.producers.demo import run_demo
+from crb.producers.lockstep import Lockstep
+from crb.producers.program_file import write_program
+from crb.producers.simulated import ResponseChange, SimulatedFleet
 
 
 def play(path, program, *runs, drift=None):
@@ -19,7 +19,7 @@ def play(path, program, *runs, drift=None):
             played
             for events in runs
             for played in SimulatedFleet(program, drift).play(
-                Lockstep(log, program, Crew(log, program)), events
+                Lockstep(log, program, InProcessWorkers(log, program)), events
             )
         ]
 
@@ -27,7 +27,9 @@ def play(path, program, *runs, drift=None):
 def test_the_fleet_reacts_to_the_decisions_that_it_reads(tmp_path):
     program = write_program(tmp_path / "p.toml", "paper", 30)
     fleet = Fleet(SCENARIOS["paper"].draw(30, program.seed), 1.5, program.seed)
-    for number, played in enumerate(play(tmp_path / "a.db", program, 5, drift=Drift(3, 0.5))):
+    for number, played in enumerate(
+        play(tmp_path / "a.db", program, 5, drift=ResponseChange(3, 0.5))
+    ):
         fleet.response = 0.5 if number >= 3 else 1
         assert played.decision.users.state == fleet.states.tolist()
         signalled = np.isin(played.decision.users.user_id, played.decision.selected)
@@ -45,7 +47,7 @@ def test_a_second_run_carries_on_from_the_first(tmp_path):
 def test_the_demos_learner_climbs_from_random_towards_the_index_policy(tmp_path):
     program = write_program(tmp_path / "demo.toml", "paper", 200)
     with closing(open_log(str(tmp_path / "a.db"))) as log:
-        result = run_demo(log, program, 40, Crew, lambda: None)
+        result = run_demo(log, program, 40, InProcessWorkers, lambda: None)
     first, last = result.spans[0], result.spans[-1]
     assert first.progress == 0
     assert last.kwh["index"] > 2 * last.kwh["random"]
@@ -56,9 +58,11 @@ def test_the_demos_learner_climbs_from_random_towards_the_index_policy(tmp_path)
 def test_the_learner_reports_a_fall_in_response_and_not_a_steady_fleet(tmp_path):
     program, alarms = write_program(tmp_path / "p.toml", "paper", 500), []
     with closing(open_log(str(tmp_path / "a.db"))) as log:
-        crew = Crew(log, program)
-        for _ in SimulatedFleet(program, Drift(20, 0.7)).play(Lockstep(log, program, crew), 25):
-            alarms.append(crew.learner.report.drift.alarm)
+        workers = InProcessWorkers(log, program)
+        for _ in SimulatedFleet(program, ResponseChange(20, 0.7)).play(
+            Lockstep(log, program, workers), 25
+        ):
+            alarms.append(workers.learner.report.drift.alarm)
     assert not any(alarms[:20])
     assert any(alarms[20:])
-    assert 0 < crew.learner.report.drift.effect_change < 0.2
+    assert 0 < workers.learner.report.drift.effect_change < 0.2

@@ -1,7 +1,7 @@
 import pytest
 
-from schemas.errors import InputError
-from schemas.program import Exploration, States, load_program
+from crb.schemas.errors import InputError
+from crb.schemas.program import Exploration, States, load_program
 
 SOUND = 'name = "p"\nbudget = 5\n{top}\n[contexts]\n{contexts}\n{tables}'
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pipeline.learning.drift import measure_drift
-from pipeline.simulation.fleet import Fleet
-from pipeline.simulation.learner import LearningPolicy, default_program
+from crb.pipeline.learning.drift import measure_drift
+from crb.pipeline.simulation.fleet import Fleet
+from crb.pipeline.simulation.learner import LearningPolicy, default_program
 
 
 def alarms(scenario, users, responses, seed):

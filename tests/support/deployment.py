@@ -3,15 +3,15 @@
 from collections import defaultdict
 from contextlib import closing
 
-from consumers.checkpoint import Checkpoint
-from consumers.learner import Learner
-from consumers.link import Link
-from consumers.runtime import Runtime
-from pipeline.transport.connect import open_log
-from pipeline.transport.topics import topic_name
-from producers.publisher import Publisher
-from schemas.outputs import Decision, ModelManifest
-from schemas.program import load_program
+from crb.consumers.learner.worker import Learner
+from crb.consumers.runtime.checkpoint import Checkpoint
+from crb.consumers.runtime.log_session import LogSession
+from crb.consumers.runtime.loop import Runtime
+from crb.pipeline.transport.connect import open_log
+from crb.pipeline.transport.topics import topic_name
+from crb.producers.publisher import Publisher
+from crb.schemas.outputs import Decision, ModelManifest
+from crb.schemas.program import load_program
 from tests.support.kafka_broker import unique_name
 from tests.support.logs import read_to_end, wait_until
 from tests.support.script import SETTINGS, Script, event_id, reported_at
@@ -102,7 +102,7 @@ class Deployment:
     def assert_all_was_learned(self, learner):
         """Stops the learner, and compares its checkpoint with what was sent."""
         learner.wait_for("is ready").stop()
-        restored = Learner(self.program, Link(self.log, self.program.name, "learner"))
+        restored = Learner(self.program, LogSession(self.log, self.program.name, "learner"))
         Runtime(restored, Checkpoint(learner.state_dir, "learner")).restore()
         self.script.assert_evidence(restored.epoch().evidence, self.events)
         versions = [manifest.model for manifest in self.manifests()]

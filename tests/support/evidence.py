@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pipeline.arrays import UNKNOWN
-from pipeline.learning.evidence import Evidence
-from schemas.program import build_program
+from crb.pipeline.arrays import UNKNOWN
+from crb.pipeline.records.evidence import Evidence
+from crb.schemas.program import build_program
 
 
 def program_of(contexts=1, states=1, **settings):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pipeline.planning.problem import Problem
+from crb.pipeline.planning.problem import Problem
 
 
 def _problem(transitions, rewards, chain, share, cohorts=None):

@@ -7,9 +7,9 @@ from contextlib import closing
 
 from kafka import KafkaAdminClient
 
+from crb.pipeline.transport.connect import open_log
+from crb.pipeline.transport.log import Unavailable
 from deploy import local_broker
-from pipeline.transport.connect import open_log
-from pipeline.transport.log import Unavailable
 
 _START_SECONDS = 120
 

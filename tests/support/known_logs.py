@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from pipeline.backtest.observed import Observed
-from pipeline.history.event_log import EventLog
-from pipeline.history.prepare.baseline import PLACEBO_DAYS
-from schemas.fields import DAY_US, HOUR_US
+from crb.pipeline.backtest.observed import Observed
+from crb.pipeline.metering.baseline import PLACEBO_DAYS
+from crb.pipeline.tables.event_log import EventLog
+from crb.schemas.fields import DAY_US, HOUR_US
 
 SHARE = 0.3
 LOGGERS = ("lottery", "targeted", "best-so-far", "best-lately", "everyone")

@@ -5,21 +5,21 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from pipeline.history.event_log import read_event_log
-from pipeline.history.prepare import inputs
-from pipeline.history.prepare.baseline import Baseline
-from pipeline.history.prepare.log import prepare_log
-from pipeline.history.prepare.readings import read_meters
-from pipeline.history.read_options import ReadOptions
-from pipeline.history.writing import write_table
-from schemas.fields import HOUR_US
+from crb.pipeline.metering import inputs
+from crb.pipeline.metering.baseline import BaselineRule
+from crb.pipeline.metering.readings import read_meters
+from crb.pipeline.metering.reductions import prepare_log
+from crb.pipeline.tables.event_log import read_event_log
+from crb.pipeline.tables.read_options import ReadOptions
+from crb.pipeline.tables.writing import write_table
+from crb.schemas.fields import HOUR_US
 
 BASELINES = {
-    "10-in-10": Baseline.named("10-in-10"),
-    "high-5-of-10": Baseline.named("high-5-of-10"),
-    "high-4-of-5": Baseline.named("high-4-of-5"),
-    "10-in-10, additive": Baseline.named("10-in-10", "additive"),
-    "high-5-of-10, ratio": Baseline.named("high-5-of-10", "ratio"),
+    "10-in-10": BaselineRule.named("10-in-10"),
+    "high-5-of-10": BaselineRule.named("high-5-of-10"),
+    "high-4-of-5": BaselineRule.named("high-4-of-5"),
+    "10-in-10, additive": BaselineRule.named("10-in-10", "additive"),
+    "high-5-of-10, ratio": BaselineRule.named("high-5-of-10", "ratio"),
 }
 EFFECT_KW = 0.3
 RESPONDERS = 8

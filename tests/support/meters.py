@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 
 import polars as pl
 
-from pipeline.history.prepare.readings import arrange
+from crb.pipeline.metering.readings import arrange
 
 MONDAY = datetime(2024, 1, 1, tzinfo=UTC)
 

@@ -3,18 +3,18 @@
 import json
 from datetime import UTC, datetime, timedelta
 
-from consumers.checkpoint import Checkpoint
-from consumers.crew import Crew
-from consumers.decider import Decider
-from consumers.learner import Learner
-from consumers.link import Link
-from consumers.runtime import Runtime
-from pipeline.transport.connect import open_log
-from pipeline.transport.feed import read_topic
-from pipeline.transport.wire.decisions import decode_decisions
-from producers.publisher import Publisher
-from producers.resend import refused_records
-from schemas.program import Program
+from crb.consumers.decider.worker import Decider
+from crb.consumers.in_process import InProcessWorkers
+from crb.consumers.learner.worker import Learner
+from crb.consumers.runtime.checkpoint import Checkpoint
+from crb.consumers.runtime.log_session import LogSession
+from crb.consumers.runtime.loop import Runtime
+from crb.pipeline.transport.connect import open_log
+from crb.pipeline.transport.feed import read_topic
+from crb.pipeline.transport.wire.decisions import decode_decisions
+from crb.producers.publisher import Publisher
+from crb.producers.resend import refused_records
+from crb.schemas.program import Program
 from tests.support.kafka_broker import unique_name
 
 DAY_ZERO = datetime(2024, 1, 1, tzinfo=UTC)
@@ -39,7 +39,7 @@ class Rig:
         self.log = open_log(broker)
         self.program = program_with(**{"name": unique_name()} | settings)
         self.publisher = Publisher(self.log, self.program.name)
-        self.crew = Crew(self.log, self.program)
+        self.workers = InProcessWorkers(self.log, self.program)
 
     def send(self, kind, *messages):
         values = [json.dumps(m).encode() if isinstance(m, dict) else m for m in messages]
@@ -66,7 +66,7 @@ class Rig:
 
     def decide(self, number, **fields):
         self.announce(number, **fields)
-        self.crew.decide()
+        self.workers.decide()
         return self.decisions()[-1]
 
     def decisions(self):
@@ -76,18 +76,18 @@ class Rig:
         return list(refused_records(self.log, self.program.name))
 
     def save(self, folder):
-        for worker in (self.crew.decider, self.crew.learner):
-            Runtime(worker, Checkpoint(folder, worker.link.role)).save()
+        for worker in (self.workers.decider, self.workers.learner):
+            Runtime(worker, Checkpoint(folder, worker.session.role)).save()
 
     def restart(self, folder, **changes):
         """New workers, from the checkpoints in `folder` if there are any."""
         self.program = Program.model_validate(self.program.model_dump() | changes)
         for role, kind in (("decider", Decider), ("learner", Learner)):
-            getattr(self.crew, role).link.disconnect()
-            worker = kind(self.program, Link(self.log, self.program.name, role))
+            getattr(self.workers, role).session.disconnect()
+            worker = kind(self.program, LogSession(self.log, self.program.name, role))
             Runtime(worker, Checkpoint(folder, role)).restore()
             worker.connect()
-            setattr(self.crew, role, worker)
+            setattr(self.workers, role, worker)
 
 
 def outcome(number, user, signalled, reduction_kwh, after=1, **fields):

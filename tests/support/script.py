@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from schemas.inputs import Context, EnrollmentBatch, ObservationBatch, OutcomeBatch
+from crb.schemas.inputs import Context, EnrollmentBatch, ObservationBatch, OutcomeBatch
 
 SETTINGS = """
 budget = 0.25

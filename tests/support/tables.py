@@ -2,9 +2,9 @@
 
 from datetime import UTC, datetime
 
-from pipeline.history import columns
-from pipeline.history.read_options import ReadOptions
-from pipeline.history.table import read_table
+from crb.pipeline.tables import columns
+from crb.pipeline.tables.read_options import ReadOptions
+from crb.pipeline.tables.table import read_table
 
 OUTCOMES = (columns.USER_ID, columns.START, columns.SIGNALLED, columns.REDUCTION_KWH)
 METERS = (columns.USER_ID.optional(), columns.TIME, columns.KWH)

@@ -10,10 +10,10 @@ import sys
 import time
 from pathlib import Path
 
-from consumers import checkpoint
-from consumers.link import Link
 from crb.cli import main
-from pipeline.transport.embedded.writer import EmbeddedWriter
+from crb.consumers.runtime import checkpoint
+from crb.consumers.runtime.log_session import LogSession
+from crb.pipeline.transport.embedded.writer import EmbeddedWriter
 
 MOMENTS = ("mid-publish", "mid-commit", "after-publish", "mid-checkpoint")
 _SEND_SECONDS = 0.2
@@ -28,7 +28,7 @@ def spring(moment, after_seconds=0):
 
 
 def trap_publish():
-    real = Link.publish
+    real = LogSession.publish
 
     def first_record_then_trap(records):
         for record in records:
@@ -39,7 +39,7 @@ def trap_publish():
         real(self, kind, first_record_then_trap(records))
         spring("after-publish")
 
-    Link.publish = publish
+    LogSession.publish = publish
 
 
 def trap_commit(owner, name):
@@ -71,7 +71,7 @@ if __name__ == "__main__":
     if any(argument.endswith(".db") for argument in sys.argv):
         trap_commit(EmbeddedWriter, "_append")
     else:
-        from pipeline.transport.kafka.producer import Producer
+        from crb.pipeline.transport.kafka.producer import Producer
 
         trap_commit(Producer, "start_commit")
     main(sys.argv[2:])

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from pipeline.transport.log import MissingTopic, TransportError, Unavailable
-from schemas.errors import InputError
+from crb.pipeline.transport.log import MissingTopic, TransportError, Unavailable
+from crb.schemas.errors import InputError
 
 FORMAT_VERSION = 1
 LOCK_WAIT_SECONDS = 20.0

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 
-from pipeline.transport.embedded.database import Database
-from pipeline.transport.log import OffsetsLost, Positions, Record
+from crb.pipeline.transport.embedded.database import Database
+from crb.pipeline.transport.log import OffsetsLost, Positions, Record
 
 _POLL_BYTES = 4 << 20
 _POLL_RECORDS = 20_000

@@ -7,8 +7,8 @@ import tempfile
 import time
 from collections.abc import Iterable, Iterator
 
-from pipeline.transport.embedded.database import Database
-from pipeline.transport.log import (
+from crb.pipeline.transport.embedded.database import Database
+from crb.pipeline.transport.log import (
     MAX_RECORD_BYTES,
     Fenced,
     Outgoing,

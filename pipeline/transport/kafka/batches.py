@@ -7,7 +7,7 @@ from kafka.errors import CorruptRecordError
 from kafka.record import MemoryRecords
 from kafka.record.util import decode_varint
 
-from pipeline.transport.log import Record
+from crb.pipeline.transport.log import Record
 
 
 def committed_batches(fetched: Any, position: int) -> Iterator[tuple[list[Record], int]]:

@@ -14,10 +14,10 @@ from kafka import errors
 from kafka.net import NetworkSelector
 from kafka.protocol.metadata import MetadataRequest
 
-from pipeline.transport.kafka.connections import Connections
-from pipeline.transport.kafka.errors import check, explain, is_hang_up
-from pipeline.transport.kafka.settings import KafkaSettings, security_config
-from pipeline.transport.log import MissingTopic, TransportError, Unavailable
+from crb.pipeline.transport.kafka.connections import Connections
+from crb.pipeline.transport.kafka.errors import check, explain, is_hang_up
+from crb.pipeline.transport.kafka.settings import KafkaSettings, security_config
+from crb.pipeline.transport.log import MissingTopic, TransportError, Unavailable
 
 Answer = TypeVar("Answer")
 

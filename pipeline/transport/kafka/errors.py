@@ -4,7 +4,7 @@ import ssl
 
 from kafka import errors
 
-from pipeline.transport.log import TransportError, Unavailable
+from crb.pipeline.transport.log import TransportError, Unavailable
 
 _REFUSED_FOR_GOOD = (
     errors.InvalidConfigurationError,

@@ -8,9 +8,9 @@ from typing import TypeVar
 from kafka import errors
 from kafka.protocol.consumer import IsolationLevel, ListOffsetsRequest, OffsetSpec
 
-from pipeline.transport.kafka.cluster import Cluster
-from pipeline.transport.kafka.errors import check
-from pipeline.transport.log import OffsetsLost, Positions
+from crb.pipeline.transport.kafka.cluster import Cluster
+from crb.pipeline.transport.kafka.errors import check
+from crb.pipeline.transport.log import OffsetsLost, Positions
 
 Answer = TypeVar("Answer")
 

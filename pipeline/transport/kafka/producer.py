@@ -10,7 +10,7 @@ from typing import Any
 from kafka import KafkaProducer, errors
 from kafka.net import KafkaConnectionManager, KafkaNetClient, NetworkSelector
 
-from pipeline.transport.kafka.cluster import Cluster
+from crb.pipeline.transport.kafka.cluster import Cluster
 
 Finished = Callable[[float], bool]
 """Waits up to so many seconds and says whether the step is over. Raises if it failed."""

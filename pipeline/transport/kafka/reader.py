@@ -6,11 +6,11 @@ from typing import Any
 from kafka import errors
 from kafka.protocol.consumer import FetchRequest, IsolationLevel
 
-from pipeline.transport.kafka.batches import committed_batches
-from pipeline.transport.kafka.cluster import Cluster
-from pipeline.transport.kafka.errors import check
-from pipeline.transport.kafka.partitions import Partitions
-from pipeline.transport.log import OffsetsLost, Positions, Record, TransportError
+from crb.pipeline.transport.kafka.batches import committed_batches
+from crb.pipeline.transport.kafka.cluster import Cluster
+from crb.pipeline.transport.kafka.errors import check
+from crb.pipeline.transport.kafka.partitions import Partitions
+from crb.pipeline.transport.log import OffsetsLost, Positions, Record, TransportError
 
 _FETCH_BYTES = 4 << 20
 _MOST_UNPACKED_BYTES = 16 << 20

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from pydantic import Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
-from schemas.errors import InputError
+from crb.schemas.errors import InputError
 
 _PREFIX = "CRB_KAFKA_"
 _LOGIN = ("sasl_mechanism", "username", "password", "password_file")

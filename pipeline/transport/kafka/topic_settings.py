@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from pipeline.transport.log import TopicSpec
+from crb.pipeline.transport.log import TopicSpec
 
 _DAY_MS = 86_400_000
 _MESSAGE_BYTES = 1_048_588  # Kafka's default.

@@ -8,11 +8,11 @@ from typing import Any
 
 from kafka import errors
 
-from pipeline.transport.kafka.cluster import Cluster
-from pipeline.transport.kafka.errors import explain
-from pipeline.transport.kafka.partitions import Partitions
-from pipeline.transport.kafka.producer import Finished, Producer
-from pipeline.transport.log import (
+from crb.pipeline.transport.kafka.cluster import Cluster
+from crb.pipeline.transport.kafka.errors import explain
+from crb.pipeline.transport.kafka.partitions import Partitions
+from crb.pipeline.transport.kafka.producer import Finished, Producer
+from crb.pipeline.transport.log import (
     MAX_RECORD_BYTES,
     Fenced,
     Outgoing,

@@ -6,10 +6,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 
-from pipeline.transport.log import Record
-from pipeline.transport.wire import BINARY_BYTES
-from schemas.message import Refused, parse
-from schemas.outputs import DeadLetter
+from crb.pipeline.transport.log import Record
+from crb.pipeline.transport.wire import BINARY_BYTES
+from crb.schemas.message import Refused, parse
+from crb.schemas.outputs import DeadLetter
 
 # A key only steers a record to a partition, so a freakish one may be cut.
 _MOST_KEY_BYTES = 4096

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.arrays import UNKNOWN, Bools, Floats, Ints
-from pipeline.selection.decide import Scores, Selection
-from pipeline.selection.status import Status, is_selected
-from pipeline.transport.log import Record
-from pipeline.transport.wire import TARGET_BYTES
-from schemas.message import Refused, parse
-from schemas.outputs import Decision, DecisionSummary, DecisionUsers
+from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints
+from crb.pipeline.records.status import Status, is_selected
+from crb.pipeline.selection.decide import Scores, Selection
+from crb.pipeline.transport.log import Record
+from crb.pipeline.transport.wire import TARGET_BYTES
+from crb.schemas.message import Refused, parse
+from crb.schemas.outputs import Decision, DecisionSummary, DecisionUsers
 
 _STATUS_NAMES = np.array([status.name.lower() for status in Status], object)
 _STATUS_CODES = {name: code for code, name in enumerate(_STATUS_NAMES)}

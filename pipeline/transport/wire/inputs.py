@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.arrays import Bools, Ints
-from pipeline.transport.log import Record
-from pipeline.transport.wire import TARGET_BYTES
-from schemas.fields import to_micros
-from schemas.inputs import PER_USER, Batch, OutcomeBatch
-from schemas.message import Message, Reason, Refused, parse
+from crb.pipeline.arrays import Bools, Ints
+from crb.pipeline.transport.log import Record
+from crb.pipeline.transport.wire import TARGET_BYTES
+from crb.schemas.fields import to_micros
+from crb.schemas.inputs import PER_USER, Batch, OutcomeBatch
+from crb.schemas.message import Message, Reason, Refused, parse
 
 Refuse = Callable[[Record, Refused], None]
 

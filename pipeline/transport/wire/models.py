@@ -14,12 +14,12 @@ from datetime import datetime
 import numpy as np
 from pydantic_core import from_json, to_json
 
-from pipeline.learning.model import Model
-from pipeline.transport.log import Record
-from pipeline.transport.wire import BINARY_BYTES
-from schemas.message import Refused, parse
-from schemas.outputs import ModelChunk, ModelManifest
-from schemas.program import Program
+from crb.pipeline.learning.model import Model
+from crb.pipeline.transport.log import Record
+from crb.pipeline.transport.wire import BINARY_BYTES
+from crb.schemas.message import Refused, parse
+from crb.schemas.outputs import ModelChunk, ModelManifest
+from crb.schemas.program import Program
 
 MANIFEST_KEY = b"manifest"
 REPORT_KEY = b"report"

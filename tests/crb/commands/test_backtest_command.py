@@ -10,11 +10,11 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from pipeline.backtest.history import History
-from pipeline.backtest.walk import walk
-from pipeline.history.assumed import assume_program
-from pipeline.history.event_log import read_event_log
-from pipeline.history.read_options import ReadOptions
+from crb.pipeline.backtest.assumed import assume_program
+from crb.pipeline.backtest.history import History
+from crb.pipeline.backtest.walk import walk
+from crb.pipeline.tables.event_log import read_event_log
+from crb.pipeline.tables.read_options import ReadOptions
 from tests.support.known_logs import simulate, write_log
 
 EXAMPLES = Path(__file__).parents[3] / "examples"

@@ -5,8 +5,8 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from pipeline.history.event_log import read_event_log
-from pipeline.history.read_options import ReadOptions
+from crb.pipeline.tables.event_log import read_event_log
+from crb.pipeline.tables.read_options import ReadOptions
 from tests.support.meters import moments
 
 FILES = ("--meters", "007.csv", "008.csv", "--events", "events.csv", "--baseline", "3-in-3")

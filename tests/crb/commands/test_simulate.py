@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from pipeline.simulation.compare import POLICIES
+from crb.pipeline.simulation.compare import POLICIES
 
 SMALL = ("--users", 30, "--events", 6, "--rounds", 2)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pipeline.planning import search
+from crb.pipeline.planning import search
 from tests.support.known_models import random_arrays, relaxed_optimum
 
 

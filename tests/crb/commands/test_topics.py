@@ -3,7 +3,7 @@ from contextlib import closing
 
 import pytest
 
-from pipeline.transport.connect import open_log
+from crb.pipeline.transport.connect import open_log
 from tests.support.kafka_broker import admin_client, unique_name
 
 

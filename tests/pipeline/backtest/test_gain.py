@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pipeline.backtest.expectation import expect
-from pipeline.backtest.gain import Gain, Judge, Method, Untold
+from crb.pipeline.backtest.expectation import expect
+from crb.pipeline.backtest.gain import Gain, Method, NotEstimable, OffPolicyEvaluator
 from tests.support.known_logs import best_so_far, simulate
 
 
@@ -35,14 +35,14 @@ def test_intervals_hold_the_truth_nine_times_in_ten(design):
     held, widths = [], []
     for seed in range(80):
         known = simulate(seed=seed, effect=seed % 2, **({"users": 50, "events": 30} | design))
-        observed, judge = known.observed, Judge(known.observed)
+        observed, evaluator = known.observed, OffPolicyEvaluator(known.observed)
         chasing, by_lot = best_so_far(observed), lottery(observed)
-        first, second = judge.gain(chasing), judge.gain(by_lot)
+        first, second = evaluator.gain(chasing), evaluator.gain(by_lot)
         held.append(
             [
                 holds(first.interval(), known.truth(chasing)),
                 holds(second.interval(), known.truth(by_lot)),
-                holds(judge.logged_gain().interval(), known.truth(observed.signalled)),
+                holds(evaluator.logged_gain().interval(), known.truth(observed.signalled)),
                 holds(first.versus(second), known.truth(chasing) - known.truth(by_lot)),
             ]
         )
@@ -56,14 +56,14 @@ def test_chasing_the_baselines_error_gains_nothing(logger):
     observed = simulate(logger, 0, users=2000, effect=0).observed
     chasing = best_so_far(observed)
     assert np.nanmean(observed.reduction_kwh[chasing > 0]) > 1.5
-    interval = Judge(observed).gain(chasing).interval()
+    interval = OffPolicyEvaluator(observed).gain(chasing).interval()
     assert -0.15 < interval.low < interval.high < 0.15
 
 
 def test_direct_replay_allows_for_users_whose_placebo_bias_is_low_by_luck():
     observed = simulate("everyone", 0, users=2000, effect=0, placebo=True).observed
-    judge = Judge(observed)
-    chasing, by_lot = judge.gain(best_so_far(observed)), judge.gain(lottery(observed))
+    evaluator = OffPolicyEvaluator(observed)
+    chasing, by_lot = evaluator.gain(best_so_far(observed)), evaluator.gain(lottery(observed))
     assert chasing.method is Method.PLACEBO
     assert (chasing.kwh_per_signal - by_lot.kwh_per_signal).interval().low > 0
     assert holds(chasing.versus(by_lot), 0)
@@ -73,7 +73,7 @@ def test_direct_replay_allows_for_users_whose_placebo_bias_is_low_by_luck():
 def test_direct_replay_without_placebo_is_the_plain_mean_and_is_marked():
     observed = simulate("everyone", 0, users=300).observed
     chosen = best_so_far(observed)
-    gain = Judge(observed).gain(chosen)
+    gain = OffPolicyEvaluator(observed).gain(chosen)
     plain = np.average(np.nan_to_num(observed.reduction_kwh), weights=chosen * observed.known)
     assert gain.method is Method.UNCORRECTED
     assert gain.interval().estimate == pytest.approx(plain, rel=0.01)
@@ -85,13 +85,14 @@ def test_fixed_groups_give_no_number_until_placebo_bias_supports_the_logged_one(
     # What events alone add to every baseline's error, the never signalled still show.
     reduction_kwh = known.observed.reduction_kwh - known.effect_kwh * ~signalled + 5
     observed = replace(known.observed, signalled=signalled, reduction_kwh=reduction_kwh)
-    judge = Judge(observed)
+    evaluator = OffPolicyEvaluator(observed)
     assert (
-        "67% of its signals go to users who had no chance" in judge.gain(lottery(observed)).reason
+        "67% of its signals go to users who had no chance"
+        in evaluator.gain(lottery(observed)).reason
     )
-    assert holds(judge.logged_gain().interval(), known.truth(signalled))
+    assert holds(evaluator.logged_gain().interval(), known.truth(signalled))
 
-    bare = Judge(replace(observed, debiased=np.zeros_like(signalled)))
+    bare = OffPolicyEvaluator(replace(observed, debiased=np.zeros_like(signalled)))
     assert "100% of its signals go to users who were sure" in bare.logged_gain().reason
 
 
@@ -99,8 +100,8 @@ def test_a_few_signals_without_overlap_are_left_out_and_counted():
     observed = simulate("lottery", 0).observed
     propensity, signalled = observed.propensity.copy(), observed.signalled.copy()
     propensity[:, :3], signalled[:, :3] = 0, False
-    judge = Judge(replace(observed, propensity=propensity, signalled=signalled))
-    assert judge.gain(lottery(observed)).supported_share == pytest.approx(0.95)
+    evaluator = OffPolicyEvaluator(replace(observed, propensity=propensity, signalled=signalled))
+    assert evaluator.gain(lottery(observed)).supported_share == pytest.approx(0.95)
 
 
 def test_events_that_were_drawn_whole_keep_their_effect():
@@ -112,7 +113,7 @@ def test_events_that_were_drawn_whole_keep_their_effect():
         reduction_kwh=known.observed.reduction_kwh - known.effect_kwh * ~signalled,
         propensity=np.full(signalled.shape, 0.5),
     )
-    interval = Judge(observed).gain(lottery(observed)).interval()
+    interval = OffPolicyEvaluator(observed).gain(lottery(observed)).interval()
     assert interval.low > 0
     assert holds(interval, known.truth(lottery(observed)))
 
@@ -122,18 +123,22 @@ def test_events_that_were_drawn_whole_keep_their_effect():
     [((100, 3), "too few events"), ((3, 60), "too few users"), ((8, 5), "too few outcomes")],
 )
 def test_too_little_gives_no_number(size, reason):
-    assert Judge(simulate("lottery", 1, *size).observed).logged_gain().reason.startswith(reason)
+    assert (
+        OffPolicyEvaluator(simulate("lottery", 1, *size).observed)
+        .logged_gain()
+        .reason.startswith(reason)
+    )
 
 
 def test_propensities_that_do_not_fit_the_signals_give_no_number():
     observed = simulate("lottery", 0).observed
-    judge = Judge(replace(observed, propensity=observed.propensity / 10))
-    assert "poor fit" in judge.gain(lottery(observed)).reason
+    evaluator = OffPolicyEvaluator(replace(observed, propensity=observed.propensity / 10))
+    assert "poor fit" in evaluator.gain(lottery(observed)).reason
 
 
 def test_effective_sample_size_of_equal_weights_is_the_count_of_the_rarer_action():
     observed = simulate("lottery", 0).observed
-    size = Judge(observed).gain(lottery(observed)).effective_sample_size
+    size = OffPolicyEvaluator(observed).gain(lottery(observed)).effective_sample_size
     assert size == pytest.approx((observed.signalled & observed.known).sum())
 
 
@@ -168,10 +173,10 @@ def test_any_log_gives_a_finite_interval_or_a_reason(seed, size, share, lost, sc
         signalled=present & (rng.random(present.shape) < share),
         reduction_kwh=np.where(known, observed.reduction_kwh * scale, np.float32(np.nan)),
     )
-    judge = Judge(observed)
-    for gain in (judge.logged_gain(), judge.gain(lottery(observed) * present)):
+    evaluator = OffPolicyEvaluator(observed)
+    for gain in (evaluator.logged_gain(), evaluator.gain(lottery(observed) * present)):
         if isinstance(gain, Gain):
             interval = gain.interval()
             assert -np.inf < interval.low <= interval.estimate <= interval.high < np.inf
         else:
-            assert isinstance(gain, Untold)
+            assert isinstance(gain, NotEstimable)

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pipeline.backtest.intervals import Estimate
+from crb.pipeline.backtest.intervals import Estimate
 
 
 @given(st.integers(0, 10_000), st.integers(2, 6), st.integers(2, 6))

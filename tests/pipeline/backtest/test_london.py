@@ -6,11 +6,11 @@ import numpy as np
 import polars as pl
 import pytest
 
-from pipeline.backtest.gain import Judge
-from pipeline.backtest.history import History
-from pipeline.backtest.run import observe
-from pipeline.backtest.walk import walk
-from pipeline.history.assumed import assume_program
+from crb.pipeline.backtest.assumed import assume_program
+from crb.pipeline.backtest.gain import OffPolicyEvaluator
+from crb.pipeline.backtest.history import History
+from crb.pipeline.backtest.run import observe
+from crb.pipeline.backtest.walk import walk
 from tests.support import london_placebo
 from tests.support.known_logs import best_so_far
 from tests.support.london_placebo import BASELINES, EFFECT_KW, invent_signals
@@ -37,8 +37,8 @@ def test_invented_signals_save_nothing(logs, baseline):
     held = []
     for seed in range(60):
         observed = observe(invent_signals(logs[baseline], seed, 0.3, effect_kw=0)[0])
-        judge = Judge(observed)
-        gains = judge.gain(best_so_far(observed)), judge.logged_gain()
+        evaluator = OffPolicyEvaluator(observed)
+        gains = evaluator.gain(best_so_far(observed)), evaluator.logged_gain()
         held += [holds(gain.interval(), 0) for gain in gains]
     assert np.mean(held) >= 0.9
 
@@ -46,20 +46,20 @@ def test_invented_signals_save_nothing(logs, baseline):
 @pytest.mark.parametrize("baseline", BASELINES)
 def test_signalling_everyone_saves_nothing_once_the_placebo_bias_is_off(logs, baseline):
     log = logs[baseline]
-    judge = Judge(observe(log))
+    evaluator = OffPolicyEvaluator(observe(log))
     if baseline.startswith("high"):
         assert np.nanmean(log.reduction_kwh) > 0.25
-    assert holds(judge.logged_gain().interval(), 0)
+    assert holds(evaluator.logged_gain().interval(), 0)
     for chosen in learner_and_random(log):
-        assert holds(judge.gain(chosen).interval(), 0)
+        assert holds(evaluator.gain(chosen).interval(), 0)
 
 
 def test_a_known_effect_is_found_and_the_learner_beats_random(logs):
     held, beaten = [], []
     for seed, log in enumerate([*logs.values()] * 2):
         log, effect_kwh = invent_signals(log, seed, 0.5, EFFECT_KW)
-        judge, choices = Judge(observe(log)), learner_and_random(log)
-        gains = [judge.gain(chosen) for chosen in choices]
+        evaluator, choices = OffPolicyEvaluator(observe(log)), learner_and_random(log)
+        gains = [evaluator.gain(chosen) for chosen in choices]
         for gain, chosen in zip(gains, choices, strict=True):
             held.append(holds(gain.interval(), np.average(effect_kwh, weights=chosen)))
         beaten.append(gains[0].versus(gains[1]).low > 0)

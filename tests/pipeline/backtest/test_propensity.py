@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pipeline.backtest.propensity import find_propensities
+from crb.pipeline.backtest.propensity import find_propensities
 from tests.support.known_logs import simulate
 
 

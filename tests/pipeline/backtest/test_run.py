@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pipeline.backtest.gain import Method
-from pipeline.backtest.run import backtest
+from crb.pipeline.backtest.gain import Method
+from crb.pipeline.backtest.run import backtest
 from tests.support.known_logs import simulate
 
 

@@ -3,13 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pipeline.arrays import UNKNOWN
-from pipeline.backtest import policies
-from pipeline.backtest.history import History
-from pipeline.backtest.walk import walk
-from pipeline.history.assumed import assume_program
-from schemas.errors import InputError
-from schemas.program import build_program
+from crb.pipeline.arrays import UNKNOWN
+from crb.pipeline.backtest import policies
+from crb.pipeline.backtest.assumed import assume_program
+from crb.pipeline.backtest.history import History
+from crb.pipeline.backtest.walk import walk
+from crb.schemas.errors import InputError
+from crb.schemas.program import build_program
 from tests.support.known_logs import simulate
 
 CUT = 7

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from pipeline.learning.drift import measure_drift, model_change
-from pipeline.learning.learn import learn
-from pipeline.simulation.scenarios import SCENARIOS
+from crb.pipeline.learning.drift import measure_drift, model_change
+from crb.pipeline.learning.learn import learn
+from crb.pipeline.simulation.scenarios import SCENARIOS
 from tests.support.alarms import alarms
 from tests.support.evidence import evidence_of, program_of
 

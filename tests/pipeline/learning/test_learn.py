@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pipeline.arrays import UNKNOWN
-from pipeline.learning.drift import measure_drift
-from pipeline.learning.learn import estimate, learn
+from crb.pipeline.arrays import UNKNOWN
+from crb.pipeline.learning.drift import measure_drift
+from crb.pipeline.learning.learn import estimate, learn
 from tests.support.evidence import evidence_of, program_of
 
 

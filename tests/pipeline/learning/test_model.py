@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pipeline.arrays import UNKNOWN
-from pipeline.learning.model import Model, half_precision
+from crb.pipeline.arrays import UNKNOWN
+from crb.pipeline.learning.model import Model, half_precision
 
 MODEL = Model(
     multipliers=np.array([0.0, 1.0]),

@@ -4,8 +4,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from pipeline.arrays import UNKNOWN
-from pipeline.learning.learn import estimate
+from crb.pipeline.arrays import UNKNOWN
+from crb.pipeline.learning.learn import estimate
 from tests.support.evidence import evidence_of, program_of
 
 PAPER = {"method": "paper"}

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pipeline.learning.shrinkage import Spread
+from crb.pipeline.learning.pooled.shrinkage import Spread
 
 GUESS = Spread(0.3, 0.3, 0.3, 0.3)
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from pipeline.planning.mixture import best_mixture
+from crb.pipeline.planning.mixture import best_mixture
 
 
 @given(st.integers(0, 1000), st.integers(2, 9), st.integers(1, 9), st.integers(1, 5))

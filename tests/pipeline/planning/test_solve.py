@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from crb import InputError, Problem, solve
-from pipeline.planning import fleet, paper, search
-from pipeline.planning.solve import indices_at
-from pipeline.planning.sweeps import VALUE
+from crb.pipeline.planning import paper, search, subproblems
+from crb.pipeline.planning.solve import indices_at
+from crb.pipeline.planning.sweeps import VALUE
 from tests.support.known_models import joint_value, plain_values, random_arrays, relaxed_optimum
 
 
@@ -179,14 +179,14 @@ def test_a_loose_upper_bound_does_not_stall_the_search(seed, monkeypatch):
     arrays = random_arrays(seed=seed, users=40, contexts=6) | {"budgets": np.full(6, 8.0)}
     for name in ("transitions", "rewards"):  # As in three contexts that were never tried.
         arrays[name][:, :3] = arrays[name][0, 0]
-    optimum, respond = relaxed_optimum(arrays), fleet.Fleet.respond
+    optimum, respond = relaxed_optimum(arrays), subproblems.Subproblems.respond
 
     def loosely(self, multipliers, accuracy):
         totals = respond(self, multipliers, accuracy)
         totals[:, VALUE] += 0.8e-4 * optimum / len(totals)
         return totals
 
-    monkeypatch.setattr(fleet.Fleet, "respond", loosely)
+    monkeypatch.setattr(subproblems.Subproblems, "respond", loosely)
     solution = solve(Problem.from_arrays(**arrays), tolerance=1e-4)
     assert solution.iterations < 15
     assert_certified(solution, optimum, 1e-4)
@@ -210,9 +210,9 @@ def test_users_who_differ_only_in_their_moves_are_not_merged():
 
 def test_the_bits_do_not_depend_on_threads(monkeypatch):
     problem = Problem.from_arrays(**random_arrays(users=6000, states=5))
-    monkeypatch.setattr(fleet, "_cores", lambda: 1)
+    monkeypatch.setattr(subproblems, "_cores", lambda: 1)
     alone = solve(problem)
-    monkeypatch.setattr(fleet, "_cores", lambda: 5)
+    monkeypatch.setattr(subproblems, "_cores", lambda: 5)
     with ThreadPoolExecutor(2) as pool:
         for other in pool.map(solve, [problem] * 2):
             assert (other.bound, other.gap) == (alone.bound, alone.gap)

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pipeline.selection.choose import choose, event_generator
+from crb.pipeline.selection.choose import choose, event_generator
 
 
 def enumerated_probabilities(indices, budget, epsilon, whole_event, controls):

@@ -2,9 +2,9 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pipeline.event import Event
-from pipeline.selection.decide import Scores, decide
-from pipeline.selection.status import ELIGIBLE, Status, is_selected
+from crb.pipeline.records.event import Event
+from crb.pipeline.records.status import ELIGIBLE, Status, is_selected
+from crb.pipeline.selection.decide import Scores, decide
 from tests.support.rig import program_with
 
 EVENT = Event("e", 0, 0, 1, context=1)

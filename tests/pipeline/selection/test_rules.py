@@ -2,13 +2,13 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pipeline.event import Event
-from pipeline.ledger import Past
-from pipeline.selection.derived import derive_states
-from pipeline.selection.rules import apply_limits
-from pipeline.selection.status import ELIGIBLE
-from schemas.fields import DAY_US, HOUR_US
-from schemas.program import DERIVED_STATES, Rules, States
+from crb.pipeline.records.event import Event
+from crb.pipeline.records.ledger import Past
+from crb.pipeline.records.status import ELIGIBLE
+from crb.pipeline.selection.derived import derive_states
+from crb.pipeline.selection.rules import apply_limits
+from crb.schemas.fields import DAY_US, HOUR_US
+from crb.schemas.program import DERIVED_STATES, Rules, States
 
 
 def on_day(day, hours=2):

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from pipeline.planning.problem import Problem
-from pipeline.planning.solve import solve
-from pipeline.simulation.compare import Earnings, compare
-from pipeline.simulation.known import INDICES, RankingPolicy, restless_indices
-from pipeline.simulation.scenarios import SCENARIOS
+from crb.pipeline.planning.problem import Problem
+from crb.pipeline.planning.solve import solve
+from crb.pipeline.simulation.compare import Earnings, compare
+from crb.pipeline.simulation.known import INDICES, RankingPolicy, restless_indices
+from crb.pipeline.simulation.scenarios import SCENARIOS
 
 # From an independent implementation, on another draw of 512 users.
 DISCOUNTED_KWH = {

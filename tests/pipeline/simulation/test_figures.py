@@ -3,11 +3,11 @@ import pytest
 from matplotlib.image import imread
 
 from crb import Problem, solve
-from pipeline.simulation.compare import compare
-from pipeline.simulation.figures import count_steps, run_experiments
-from pipeline.simulation.figures_rounds import play_rounds
-from pipeline.simulation.known import INDICES
-from pipeline.simulation.scenarios import SCENARIOS
+from crb.pipeline.simulation.compare import compare
+from crb.pipeline.simulation.figures import count_steps, run_experiments
+from crb.pipeline.simulation.figures_rounds import play_rounds
+from crb.pipeline.simulation.known import INDICES
+from crb.pipeline.simulation.scenarios import SCENARIOS
 from tests.support.known_models import joint_value, random_arrays
 
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from pipeline.simulation import fleet as fleet_module
-from pipeline.simulation.fleet import Fleet
-from pipeline.simulation.scenarios import SCENARIOS
+from crb.pipeline.simulation import fleet as fleet_module
+from crb.pipeline.simulation.fleet import Fleet
+from crb.pipeline.simulation.scenarios import SCENARIOS
 from tests.support.fleets import thermostats
 
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pipeline.planning.problem import Problem
-from pipeline.simulation.compare import compare, play
-from pipeline.simulation.fleet import Fleet
-from pipeline.simulation.learner import LearningPolicy, default_program
-from pipeline.simulation.scenarios import SCENARIOS
-from schemas.program import Learning
+from crb.pipeline.planning.problem import Problem
+from crb.pipeline.simulation.compare import compare, play
+from crb.pipeline.simulation.fleet import Fleet
+from crb.pipeline.simulation.learner import LearningPolicy, default_program
+from crb.pipeline.simulation.scenarios import SCENARIOS
+from crb.schemas.program import Learning
 from tests.support.evidence import program_of
 from tests.support.fleets import FLEETS
 

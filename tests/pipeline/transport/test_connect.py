@@ -3,8 +3,8 @@ import sys
 
 import pytest
 
-from pipeline.transport.connect import open_log
-from schemas.errors import InputError
+from crb.pipeline.transport.connect import open_log
+from crb.schemas.errors import InputError
 
 
 @pytest.mark.parametrize(
@@ -47,7 +47,7 @@ def test_only_create_makes_a_missing_log(tmp_path):
 
 def test_the_embedded_log_does_not_import_kafka(tmp_path):
     script = (
-        "import sys; from pipeline.transport.connect import open_log; "
+        "import sys; from crb.pipeline.transport.connect import open_log; "
         "open_log(sys.argv[1]); sys.exit('kafka' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script, tmp_path / "a.db"]).returncode == 0

@@ -7,8 +7,8 @@ from contextlib import closing
 
 import pytest
 
-from pipeline.transport.connect import open_log
-from pipeline.transport.log import (
+from crb.pipeline.transport.connect import open_log
+from crb.pipeline.transport.log import (
     MAX_RECORD_BYTES,
     Fenced,
     MissingTopic,
@@ -17,7 +17,7 @@ from pipeline.transport.log import (
     TopicSpec,
     TransportError,
 )
-from pipeline.transport.topics import topic_specs
+from crb.pipeline.transport.topics import topic_specs
 from tests.support.kafka_broker import unique_name
 from tests.support.logs import read_to_end, values
 

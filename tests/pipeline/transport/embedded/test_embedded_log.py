@@ -7,16 +7,16 @@ from contextlib import closing, contextmanager
 
 import pytest
 
-from pipeline.transport.connect import open_log
-from pipeline.transport.embedded import database
-from pipeline.transport.log import TopicSpec, TransportError, Unavailable
-from schemas.errors import InputError
+from crb.pipeline.transport.connect import open_log
+from crb.pipeline.transport.embedded import database
+from crb.pipeline.transport.log import TopicSpec, TransportError, Unavailable
+from crb.schemas.errors import InputError
 from tests.support.logs import read_to_end, values
 
 RACER = """
 import sys
-from pipeline.transport.connect import open_log
-from pipeline.transport.log import TopicSpec
+from crb.pipeline.transport.connect import open_log
+from crb.pipeline.transport.log import TopicSpec
 
 name = sys.argv[1].encode()
 print(flush=True)

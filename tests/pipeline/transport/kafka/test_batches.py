@@ -2,7 +2,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from kafka.record.default_records import DefaultRecordBatch, DefaultRecordBatchBuilder
 
-from pipeline.transport.kafka.batches import unpack
+from crb.pipeline.transport.kafka.batches import unpack
 
 BYTES = st.none() | st.binary(max_size=20) | st.integers(0, 20_000).map(bytes)
 HEADERS = st.lists(st.tuples(st.text(max_size=5), BYTES), max_size=2)

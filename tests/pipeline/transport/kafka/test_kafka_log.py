@@ -9,10 +9,10 @@ import pytest
 from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.admin import ConfigResource
 
+from crb.pipeline.transport.connect import open_log
+from crb.pipeline.transport.log import OffsetsLost, TopicSpec, TransportError, Unavailable
+from crb.schemas.errors import InputError
 from deploy.local_broker import free_ports
-from pipeline.transport.connect import open_log
-from pipeline.transport.log import OffsetsLost, TopicSpec, TransportError, Unavailable
-from schemas.errors import InputError
 from tests.support.kafka_broker import admin_client, unique_name
 from tests.support.logs import read_to_end, values, wait_until
 

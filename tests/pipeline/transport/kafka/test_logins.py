@@ -16,8 +16,8 @@ from kafka.admin import (
     ResourceType,
 )
 
-from pipeline.transport.connect import open_log
-from pipeline.transport.log import TopicSpec, TransportError, Unavailable
+from crb.pipeline.transport.connect import open_log
+from crb.pipeline.transport.log import TopicSpec, TransportError, Unavailable
 from tests.support.kafka_broker import admin_client, unique_name
 from tests.support.logs import values
 from tests.support.needs import missing

@@ -1,7 +1,7 @@
 import pytest
 
-from pipeline.transport.kafka.settings import load_settings, security_config
-from schemas.errors import InputError
+from crb.pipeline.transport.kafka.settings import load_settings, security_config
+from crb.schemas.errors import InputError
 
 SASL = {"SECURITY_PROTOCOL": "sasl_plaintext", "USERNAME": "alice"}
 TLS = {"SECURITY_PROTOCOL": "SSL"}

@@ -2,8 +2,8 @@
 
 import pytest
 
-from pipeline.transport.kafka.topic_settings import safe_settings, unsafe_layout
-from pipeline.transport.log import TopicSpec
+from crb.pipeline.transport.kafka.topic_settings import safe_settings, unsafe_layout
+from crb.pipeline.transport.log import TopicSpec
 
 TOPIC = TopicSpec("t", ordered=False)
 

@@ -1,0 +1,24 @@
+"""Both workers in this process, stepped in turn, for a demo or a replay."""
+
+from crb.consumers.decider.worker import Decider
+from crb.consumers.learner.worker import Learner
+from crb.consumers.runtime.log_session import LogSession
+from crb.pipeline.transport.log import Log
+from crb.schemas.program import Program
+
+
+class InProcessWorkers:
+    """It takes the roles over from any running workers, and keeps no checkpoint."""
+
+    def __init__(self, log: Log, program: Program) -> None:
+        self.decider = Decider(program, LogSession(log, program.name, "decider"))
+        self.learner = Learner(program, LogSession(log, program.name, "learner"))
+        self.decider.connect()
+        self.learner.connect()
+
+    def decide(self) -> None:
+        while self.decider.step():
+            pass
+
+    def learn(self) -> None:
+        self.learner.learn_now()

@@ -1,0 +1,76 @@
+"""The learner's report on recent events."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from crb.consumers.epoch import Epoch
+from crb.consumers.runtime.intake import Journal
+from crb.pipeline.arrays import UNKNOWN
+from crb.pipeline.learning.drift import measure_drift, model_change
+from crb.pipeline.learning.model import Model
+from crb.pipeline.records.ledger import Entry
+from crb.pipeline.records.results import event_result
+from crb.pipeline.transport.wire.models import NamedModel
+from crb.schemas.program import Program
+from crb.schemas.report import DriftReport, EventResult, Report
+
+_EVENTS_REPORTED = 100
+
+_logger = logging.getLogger(__name__)
+
+
+class Reporter:
+    def __init__(self, program: Program, journal: Journal) -> None:
+        self._program, self._journal = program, journal
+        self._results: dict[str, EventResult] = {}
+        self._models: dict[int, Model] = {}  # The last of each of the two latest epochs.
+
+    def forget(self, event_id: str) -> None:
+        """The event's entry has changed."""
+        self._results.pop(event_id, None)
+
+    def results(self, entries: list[Entry]) -> Report:
+        """A report without drift."""
+        self._results = {
+            entry.event.id: self._results.get(entry.event.id) or self._result(entry)
+            for entry in entries[-_EVENTS_REPORTED:]
+        }
+        names = self._program.states.names
+        rows = self._journal.roster.sorted_rows()
+        states = entries[-1].read("states", rows) if entries else rows[:0]
+        counts = np.bincount(states[states != UNKNOWN], minlength=len(names)).tolist()
+        return Report(
+            events=list(self._results.values()),
+            users_by_state=dict(zip(names, counts, strict=True)),
+        )
+
+    def drift(
+        self, seen: Epoch, named: NamedModel | None, last: Report | None
+    ) -> DriftReport | None:
+        """Runs in the solve's thread. A failure here must not hold back the model."""
+        if named:
+            self._models[named.epoch] = replace(named.model, indices=named.model.indices[:0].copy())
+            self._models = dict(sorted(self._models.items())[-2:])
+        try:
+            fields = vars(measure_drift(seen.evidence, seen.expected_kwh, self._program))
+            if len(self._models) == 2:
+                change = model_change(*self._models.values())
+                multipliers, effects = change.multipliers, change.effects
+                return DriftReport(**fields, multiplier_change=multipliers, effect_change=effects)
+            # After a restart there are no two models to compare, so the last figures stand.
+            earlier = last.drift if last else None
+            return DriftReport(
+                **fields,
+                multiplier_change=earlier.multiplier_change if earlier else None,
+                effect_change=earlier.effect_change if earlier else None,
+            )
+        except Exception:
+            _logger.exception("cannot measure drift")
+            return None
+
+    def _result(self, entry: Entry) -> EventResult:
+        dispatched = self._journal.calendar.decided[entry.event.id].mode != "replay"
+        context = self._program.contexts.names[entry.event.context]
+        return event_result(entry, self._journal.roster.sorted_rows(), context, dispatched)

@@ -1,0 +1,78 @@
+"""A program's picture from its topics alone, whether or not the workers are running."""
+
+from collections import Counter
+from contextlib import suppress
+
+from pydantic import BaseModel
+
+from crb.pipeline.transport.feed import read_backwards, read_topic
+from crb.pipeline.transport.log import Log
+from crb.pipeline.transport.newest import newest_model_and_report
+from crb.pipeline.transport.topics import topic_name
+from crb.pipeline.transport.wire.dead_letters import decode_dead_letters
+from crb.schemas.inputs import Context
+from crb.schemas.message import Refused, parse
+from crb.schemas.outputs import DecisionSummary, ModelManifest
+from crb.schemas.report import Report
+
+
+class ProgramStatus(BaseModel):
+    program: str
+    events: int
+    waiting: list[str]
+    last_decision: DecisionSummary | None
+    model: ModelManifest | None
+    report: Report | None
+    dead_letters: dict[str, int]
+
+
+def read_status(log: Log, name: str) -> ProgramStatus:
+    letters = [
+        refused.letter.model_copy(update={"value_base64": None})
+        for refused in decode_dead_letters(read_topic(log, topic_name(name, "dead-letters")))
+    ]
+    topic = topic_name(name, "contexts")
+    refused_offsets = {letter.offset for letter in letters if letter.topic == topic}
+    announced: dict[str, Context] = {}
+    for record in read_topic(log, topic):
+        if record.offset not in refused_offsets:
+            with suppress(Refused):
+                context = parse(Context, record.value)
+                announced.setdefault(context.event_id, context)
+    last, waiting = _last_and_waiting(log, name, announced)
+    model, report = newest_model_and_report(log, name)
+    return ProgramStatus(
+        program=name,
+        events=len(announced),
+        waiting=waiting,
+        last_decision=last,
+        model=model,
+        report=report,
+        dead_letters=Counter(letter.reason for letter in letters),
+    )
+
+
+def _last_and_waiting(
+    log: Log, name: str, announced: dict[str, Context]
+) -> tuple[DecisionSummary | None, list[str]]:
+    """Decisions are large, so it reads back only as far as it must.
+
+    The decider takes the earliest announcement that it knows of. So an event that came before the
+    last decided one, and was announced before it too, is decided.
+    """
+    last, open_ids = None, list(announced)
+    for record in read_backwards(log, topic_name(name, "decisions")):
+        with suppress(Refused):
+            summary = parse(DecisionSummary, record.value)
+            if last is None:
+                last = summary
+                after = open_ids.index(last.event_id) if last.event_id in announced else 0
+                open_ids = [
+                    event_id
+                    for position, event_id in enumerate(open_ids)
+                    if position >= after or announced[event_id].announced_at >= last.announced_at
+                ]
+            open_ids = [event_id for event_id in open_ids if event_id != summary.event_id]
+            if not open_ids:
+                break
+    return last, open_ids

@@ -1,0 +1,1 @@
+"""What every worker needs: its loop, its session with the log and its checkpoint."""

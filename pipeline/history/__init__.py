@@ -1,1 +1,0 @@
-"""People's files: tables, event logs, meter readings and baselines."""

@@ -1,1 +1,0 @@
-"""The steps behind `pipeline.history.table`: bytes to text, text to cells, cells to values."""

@@ -1,0 +1,59 @@
+"""Algorithm 2's estimates: each user's own frequencies and sample means, and nothing else.
+
+A cell (context, state, action) that was never seen leads to every state with equal chance, and a
+signal that was never tried adds nothing.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from crb.pipeline.arrays import UNKNOWN, Floats, Ints
+from crb.pipeline.learning.fleet_estimate import Responses
+from crb.pipeline.records.evidence import Evidence
+
+_BLOCK_USERS = 8192
+
+
+def estimate_per_user(
+    evidence: Evidence, weights: Floats, shape: tuple[int, int, int]
+) -> tuple[Responses, Callable[[Ints], Floats]]:
+    """Responses and transitions of `shape` (R, G, S), given each event's weight [T]."""
+    rows, contexts, states = shape
+    users = len(evidence.cohorts)
+
+    def cells(members: Ints, places: Ints) -> Ints:
+        """[T, n], positions in a table [n, G, S, 2]."""
+        context = places * contexts + evidence.contexts[:, None]
+        return (context * states + evidence.states[:, members]) * 2 + evidence.signalled[:, members]
+
+    effects, resting = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
+    for start in range(0, users, _BLOCK_USERS):
+        block = np.arange(start, min(start + _BLOCK_USERS, users))
+        kwh = evidence.reduction_kwh[:, block]
+        seen = np.isfinite(kwh) & (evidence.states[:, block] != UNKNOWN)
+        cell, table = cells(block, block - start)[seen], (len(block), contexts, states, 2)
+        total = _tally(cell, (weights[:, None] * kwh)[seen], table)
+        hours = _tally(cell, ((weights * evidence.hours)[:, None] * seen)[seen], table)
+        means = total / np.where(hours > 0, hours, 1)
+        resting[block] = means[..., 0]
+        effects[block] = np.where(hours[..., 1] > 0, means[..., 1] - means[..., 0], 0)
+
+    def transitions(chosen: Ints) -> Floats:
+        places = np.flatnonzero(chosen < users)
+        state = evidence.states[:, chosen[places]]
+        seen = (state[:-1] != UNKNOWN) & (state[1:] != UNKNOWN)
+        cell = cells(chosen[places], places)[:-1] * states + state[1:]
+        table = (len(chosen), contexts, states, 2, states)
+        counts = _tally(cell[seen], (weights[:-1, None] * seen)[seen], table)
+        counts[counts.sum(axis=-1) == 0] = 1
+        frequencies: Floats = (counts / counts.sum(axis=-1, keepdims=True)).astype(np.float32)
+        return frequencies
+
+    nothing = np.broadcast_to(np.float32(0), shape)
+    nowhere = np.broadcast_to(False, shape)
+    return Responses(effects, nothing, resting, np.zeros(rows), nowhere, 0.0), transitions
+
+
+def _tally(cells: Ints, weights: Floats, shape: tuple[int, ...]) -> Floats:
+    return np.bincount(cells, weights, int(np.prod(shape))).astype(float).reshape(shape)

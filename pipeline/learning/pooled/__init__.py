@@ -1,0 +1,1 @@
+"""The default estimator, which shares evidence between users."""

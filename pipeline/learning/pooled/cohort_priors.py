@@ -1,0 +1,86 @@
+"""What a user starts from: their cohort's shares of the groups, and its mean size.
+
+A cohort that is a family has groups of its own. A smaller one is described by how its users fall
+into the other groups and by how large they are, both shrunk as far as such cohorts are alike.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints
+from crb.pipeline.learning.pooled.shared_fit import SharedFit
+
+_USERS_OF_A_COHORT = 64
+_GUESSED_SIZE_SPREAD = 0.05
+
+
+@dataclass(frozen=True)
+class CohortPriors:
+    """The last cohort is UNKNOWN."""
+
+    shares: Floats  # [J, K + 1], distributions
+    mean_sizes: Floats  # [K + 1]
+
+    @classmethod
+    def fit(cls, pool: SharedFit, block_users: int) -> Self:
+        families, cohorts = pool.families, pool.reader.evidence.cohorts
+        count = len(families.of_cohort)
+        shares, mean_sizes = pool.groups.shares[:, families.of_cohort], np.ones(count)
+        studied = _studied(cohorts, families.of_cohort == families.count - 1)
+        if len(studied) == 0:
+            return cls(shares, mean_sizes)
+
+        memberships, (precision, score) = np.zeros_like(shares), np.zeros((2, count))
+        squares = 0.0
+        for start in range(0, len(studied), block_users):
+            users = studied[start : start + block_users]
+            own = cohorts[users]
+            _, posterior = pool.assign(
+                pool.reader.read(users), own, shares[:, own], mean_sizes[own]
+            )
+            np.add.at(memberships.T, own, posterior.memberships.T)
+            np.add.at(precision, own, posterior.size_precisions)
+            np.add.at(score, own, posterior.size_scores)
+            squares += np.square(posterior.memberships).sum()
+
+        sizes = np.bincount(cohorts[studied], minlength=count)
+        seen = sizes > 0
+        means = memberships[:, seen] / sizes[seen]
+        trust = _trust(means, sizes[seen], squares)
+        shares[:, seen] += trust * (means - shares[:, seen])
+        spread = _size_spread(precision[seen], score[seen])
+        return cls(shares, 1 + score * spread / (1 + precision * spread))
+
+
+def _studied(cohorts: Ints, small: Bools) -> Ints:
+    """Some users of each small cohort. One that is a single user, or everyone, tells nothing."""
+    sizes = np.bincount(cohorts % len(small), minlength=len(small))
+    wanted = small & (sizes > 1) & (sizes < len(cohorts))
+    wanted[UNKNOWN] = False
+    users = np.flatnonzero(wanted[cohorts])
+    lots = np.random.default_rng(0).random(len(users))
+    return users[lots * sizes[cohorts[users]] < _USERS_OF_A_COHORT]
+
+
+def _trust(means: Floats, sizes: Ints, squares: float) -> Floats:
+    """[k], the weight of each cohort's own mean [J, k], by an analysis of variance."""
+    explained = (sizes * means**2).sum()
+    within = max(squares - explained, 0) / max(sizes.sum() - len(sizes), 1) + 1e-9
+    centre = np.average(means, axis=1, weights=sizes)[:, None]
+    between = (sizes * (means - centre) ** 2).sum() / max(len(sizes) - 1, 1)
+    spread = max(between - within, 0) / sizes.mean()
+    # Never all the way: a user may be unlike everyone else in their cohort.
+    trust: Floats = np.minimum(sizes * spread / (sizes * spread + within), sizes / (sizes + 1))
+    return trust
+
+
+def _size_spread(precision: Floats, score: Floats) -> float:
+    """The variance of the cohorts' mean sizes, by MacKay's fixed point. The guess counts as one."""
+    spread = _GUESSED_SIZE_SPREAD
+    for _ in range(10):
+        kept = 1 / (1 + precision * spread)
+        strayed = np.square(score * spread * kept).sum()
+        spread = float((strayed + _GUESSED_SIZE_SPREAD) / ((1 - kept).sum() + 1))
+    return spread

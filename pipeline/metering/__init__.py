@@ -1,0 +1,1 @@
+"""From meter readings and an event calendar to an event log. `reductions` does the work."""

@@ -1,0 +1,139 @@
+"""What a user would have used without a signal, and how wrong that estimate tends to be."""
+
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Literal, Self
+
+import numpy as np
+
+from crb.pipeline.arrays import Floats, Ints
+from crb.schemas.errors import InputError
+
+ADJUSTMENT_MINUTES = 180
+ADJUSTMENT_LEAD_MINUTES = 60  # the last hour before an event may already hold a response
+PLACEBO_DAYS = 20
+FEWEST_PLACEBO_DAYS = 3
+_MOST_DAYS = 60
+
+
+@dataclass(frozen=True)
+class BaselineRule:
+    """The mean over the `highest` of the last `days` like days, perhaps adjusted on the day."""
+
+    highest: int
+    days: int
+    adjustment: Literal["additive", "ratio"] | None = None
+    cap: float = 0.2  # the share of the baseline by which an adjustment may move it
+
+    @classmethod
+    def named(
+        cls, name: str, adjustment: Literal["additive", "ratio"] | None = None, cap: float = 0.2
+    ) -> Self:
+        """
+        >>> BaselineRule.named("High-5-of-10")
+        BaselineRule(highest=5, days=10, adjustment=None, cap=0.2)
+        """
+        match = re.fullmatch(r"(?:high-)?(\d{1,3})-(?:of|in)-(\d{1,3})", name.lower())
+        if not match or not 1 <= int(match[1]) <= int(match[2]) <= _MOST_DAYS:
+            raise InputError(
+                f"--baseline: {name!r} is not a rule. Give 10-in-10, or high-X-of-Y such as "
+                f"high-5-of-10, with X from 1 to Y and Y at most {_MOST_DAYS}"
+            )
+        if not 0 <= cap < float("inf"):
+            raise InputError(f"--adjust-cap: {cap} is not a share such as 0.2")
+        return cls(int(match[1]), int(match[2]), adjustment, cap)
+
+    @property
+    def name(self) -> str:
+        if self.highest == self.days:
+            return f"{self.days}-in-{self.days}"
+        return f"high-{self.highest}-of-{self.days}"
+
+    @property
+    def lookback_days(self) -> int:
+        """How far back the like days may lie."""
+        return max(45, self.days * 9 // 2)
+
+
+def measure(
+    rule: BaselineRule, use_kwh: Floats, before_kwh: Floats | None, minutes: int
+) -> tuple[Floats, Floats, Floats]:
+    """Each of N users' reduction in one event, and the baseline's bias and noise.
+
+    `use_kwh[1 + K, N]` is the use in the event, then in the same window on K like days, the
+    latest first. `before_kwh` is the same for the hours that an adjustment compares.
+    """
+    days = np.stack([use_kwh] if before_kwh is None else [use_kwh, before_kwh])
+    reduction = _shortfall(rule, days[:, 0], days[:, 1 : 1 + rule.days], minutes)
+    unknown = np.isnan(days).any(axis=0)
+    reduction[unknown[: 1 + rule.days].any(axis=0)] = np.nan
+
+    most = PLACEBO_DAYS + rule.days
+    like = days[:, 1 : 1 + most].copy()
+    gapped = unknown[1 : 1 + most].any(axis=0)
+    known_first = np.argsort(unknown[1:, gapped], axis=0, kind="stable")[:most]
+    like[:, :, gapped] = np.take_along_axis(days[:, 1:, gapped], known_first[None], axis=1)
+    known_days = np.minimum((~unknown[1:]).sum(axis=0), most)
+    bias, noise = np.full((2, len(reduction)), np.nan)
+    for count in np.unique(known_days[known_days >= FEWEST_PLACEBO_DAYS]):
+        users = known_days == count
+        own, sources = like.compress(users, axis=2), _placebo_sources(int(count), rule.days)
+        errors = _shortfall(rule, own[:, : len(sources)], own.take(sources.T, axis=1), minutes)
+        bias[users], noise[users] = errors.mean(axis=0), errors.std(axis=0, ddof=1)
+    return reduction, bias, noise
+
+
+def _shortfall(rule: BaselineRule, day: Floats, like: Floats, minutes: int) -> Floats:
+    """BaselineRule minus use, for `day[1 or 2, ...]` and its like days, `like[1 or 2, Y, ...]`.
+
+    Along the first axis: the use in the window and, to adjust, in the hours before it.
+    """
+    if rule.highest < like.shape[1]:
+        usual = np.einsum("ay...,y...->a...", like, _ranks(like[0]) < rule.highest) / rule.highest
+    else:
+        usual = like.mean(axis=1)
+    baseline = usual[0]
+    if len(like) == 2:
+        if rule.adjustment == "additive":
+            shift = (day[1] - usual[1]) * minutes / ADJUSTMENT_MINUTES
+        else:
+            ratio = np.divide(day[1], usual[1], out=np.ones_like(baseline), where=usual[1] > 0)
+            shift = baseline * (ratio - 1)
+        most = rule.cap * np.abs(baseline)
+        baseline = baseline + np.clip(shift, -most, most)
+    shortfall: Floats = baseline - day[0]
+    return shortfall
+
+
+def _ranks(use_kwh: Floats) -> Ints:
+    """For `use_kwh[Y, ...]`, how many days were higher. A tie goes to the day listed first.
+
+    With so few days, comparing every pair is several times quicker than sorting.
+
+    >>> _ranks(np.array([[1.0], [3.0], [1.0]])).ravel().tolist()
+    [1, 0, 2]
+    """
+    ranks = np.zeros(use_kwh.shape, np.int8)
+    for day in range(len(use_kwh) - 1):
+        wins = use_kwh[day] >= use_kwh[day + 1 :]
+        ranks[day + 1 :] += wins
+        ranks[day] += (~wins).sum(axis=0, dtype=np.int8)
+    return ranks
+
+
+@lru_cache(maxsize=256)
+def _placebo_sources(count: int, days: int) -> Ints:
+    """For each placebo day, the days that make its baseline. Day 0 is the latest of `count`.
+
+    Where too few came before it, the nearest after it make up the number.
+
+    >>> _placebo_sources(4, 2).tolist()
+    [[1, 2], [2, 3], [1, 3], [1, 2]]
+    """
+    days = min(days, count - 1)
+    sources = []
+    for placebo in range(min(count, PLACEBO_DAYS)):
+        start = min(placebo, count - 1 - days)
+        sources.append([day for day in range(start, start + days + 1) if day != placebo])
+    return np.array(sources)

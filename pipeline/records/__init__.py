@@ -1,0 +1,1 @@
+"""What is on record of events and users, as arrays."""

@@ -1,0 +1,154 @@
+"""What was decided and what followed, for each recent event and each user.
+
+Every cell holds the outcome that was observed last, so the ledger depends on the set of records
+and not on their order or their duplicates. Users are rows of a roster that may grow.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints
+from crb.pipeline.records.event import Event
+from crb.pipeline.records.evidence import Evidence
+from crb.pipeline.records.status import Status, is_selected
+
+NEVER = -1
+OUTCOME = np.dtype(
+    [("row", "<i4"), ("observed_us", "<i8"), ("signalled", "?"), ("reduction_kwh", "<f4")]
+)
+Outcomes = NDArray[np.void]
+
+_BLANKS = {
+    "status": np.int8(Status.NOT_ENROLLED),
+    "states": np.int8(UNKNOWN),
+    "cohorts": np.int32(UNKNOWN),
+    "expected_kwh": np.float32(np.nan),
+    "observed_us": np.int64(NEVER),
+    "signalled": np.False_,
+    "reduction_kwh": np.float32(np.nan),
+}
+
+
+@dataclass(frozen=True)
+class Past:
+    """An earlier event as it was known at some moment."""
+
+    event: Event
+    signalled: Bools  # [N]
+    reduction_kwh: Floats  # [N], NaN where unknown
+
+
+@dataclass
+class Entry:
+    """One event. A column takes no memory until it is written, and reads as blank past its end."""
+
+    event: Event
+    columns: dict[str, NDArray[Any]] = field(default_factory=dict)
+    # Outcomes that a correction replaced, which a decision that is made late may still need.
+    replaced: Outcomes = field(default_factory=lambda: np.empty(0, OUTCOME))
+
+    def read(self, name: str, rows: Ints) -> NDArray[Any]:
+        # The last cell of a column is always blank.
+        column = self.columns.get(name, np.array([_BLANKS[name]]))
+        return column.take(rows, mode="clip")
+
+    def write(self, name: str, rows: Ints, values: NDArray[Any], users: int = 0) -> None:
+        """`users` is a hint of the size that the column will reach."""
+        column = self.columns.get(name, np.array([_BLANKS[name]]))
+        needed = int(rows.max(initial=0)) + 2
+        if needed > len(column):
+            grown = np.full(max(needed, users + 1, len(column) * 9 // 8), _BLANKS[name])
+            grown[: len(column)] = column
+            column = self.columns[name] = grown
+        column[rows] = values
+
+    def add_outcomes(self, outcomes: Outcomes, keep_replaced: bool = False) -> None:
+        held = self._outcomes_of(np.unique(outcomes["row"]))
+        latest, replaced = _split_latest(np.concatenate([held, outcomes]))
+        for name in ("observed_us", "signalled", "reduction_kwh"):
+            self.write(name, latest["row"], latest[name], len(self.columns.get("status", ())) - 1)
+        if keep_replaced and len(replaced):
+            self.replaced = np.concatenate([self.replaced, replaced])
+
+    def past(self, rows: Ints, known_us: int | None = None) -> Past:
+        """An outcome overrides the decision, if it was observed by `known_us`."""
+        observed_us = self.read("observed_us", rows)
+        known = observed_us != NEVER
+        if known_us is not None:
+            known &= observed_us <= known_us
+        selected = is_selected(self.read("status", rows))
+        signalled = np.where(known, self.read("signalled", rows), selected)
+        reduction_kwh = np.where(known, self.read("reduction_kwh", rows), np.float32(np.nan))
+        if known_us is not None and len(self.replaced) and not known.all():
+            older, _ = _split_latest(self.replaced[self.replaced["observed_us"] <= known_us])
+            wanted = np.flatnonzero(~known & np.isin(rows, older["row"]))
+            older = older[np.searchsorted(older["row"], rows[wanted])]
+            signalled[wanted], reduction_kwh[wanted] = older["signalled"], older["reduction_kwh"]
+        return Past(self.event, signalled, reduction_kwh)
+
+    @property
+    def latest_us(self) -> int:
+        """The latest moment of anything in this entry."""
+        observed_us = self.columns.get("observed_us", np.array([NEVER]))
+        return max(self.event.announced_us, int(observed_us.max()))
+
+    def _outcomes_of(self, rows: Ints) -> Outcomes:
+        rows = rows[self.read("observed_us", rows) != NEVER]
+        columns = (self.read(name, rows) for name in ("observed_us", "signalled", "reduction_kwh"))
+        return pack_outcomes(rows, *columns)
+
+
+def pack_outcomes(
+    rows: Ints, observed_us: Ints | int, signalled: Bools, reduction_kwh: Floats
+) -> Outcomes:
+    outcomes = np.empty(len(rows), OUTCOME)
+    outcomes["row"], outcomes["observed_us"] = rows, observed_us
+    outcomes["signalled"], outcomes["reduction_kwh"] = signalled, reduction_kwh
+    return outcomes
+
+
+def _split_latest(outcomes: Outcomes) -> tuple[Outcomes, Outcomes]:
+    """Each row's latest outcome, by row, and those observed strictly before it.
+
+    Of two with the same time, the signalled one wins, since that is the safe side for a user's
+    limits; then a known reduction; then the lower one.
+    """
+    if (np.diff(outcomes["row"]) > 0).all():
+        return outcomes, outcomes[:0]
+    lower_last = np.nan_to_num(-outcomes["reduction_kwh"], nan=-np.inf)
+    keys = (lower_last, outcomes["signalled"], outcomes["observed_us"], outcomes["row"])
+    outcomes = outcomes[np.lexsort(keys)]
+    last_of_row = np.append(np.diff(outcomes["row"]) != 0, True)
+    last_of_time = np.append(np.diff(outcomes["observed_us"]) != 0, True)
+    return outcomes[last_of_row], outcomes[last_of_time & ~last_of_row]
+
+
+def pasts(entries: Iterable[Entry], rows: Ints, known_us: int) -> Iterator[Past]:
+    """The entries as they were known at `known_us`, oldest first, one in memory at a time."""
+    for entry in sorted(entries, key=lambda entry: entry.event.order):
+        yield entry.past(rows, known_us)
+
+
+def gather_evidence(entries: list[Entry], rows: Ints, cohorts: Ints) -> Evidence:
+    """A copy of `entries`, which are in order, for the users in `rows` with their `cohorts`."""
+    shape = len(entries), len(rows)
+    states = np.empty(shape, np.int8)
+    signalled = np.empty(shape, bool)
+    reduction_kwh = np.empty(shape, np.float32)
+    for position, entry in enumerate(entries):
+        past = entry.past(rows)
+        states[position] = entry.read("states", rows)
+        signalled[position], reduction_kwh[position] = past.signalled, past.reduction_kwh
+    return Evidence(
+        contexts=np.array([entry.event.context for entry in entries]),
+        hours=np.array([entry.event.hours for entry in entries]),
+        states=states,
+        signalled=signalled,
+        reduction_kwh=reduction_kwh,
+        cohorts=cohorts,
+        enrolled=entries[-1].read("status", rows) != Status.NOT_ENROLLED,
+    )

@@ -1,0 +1,64 @@
+"""Gives each name a row, so that everything else can work on arrays."""
+
+from collections.abc import Sequence
+from itertools import repeat
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic_core import from_json, to_json
+
+from crb.pipeline.arrays import UNKNOWN, Ints
+
+
+class Roster:
+    """Rows follow the order of arrival. Whatever must not depend on that uses `sorted_rows`.
+
+    >>> roster = Roster()
+    >>> roster.add(["b", "a", "b"]).tolist(), roster.find(["a", "c"]).tolist()
+    ([0, 1, 0], [1, -1])
+    >>> roster.sorted_rows().tolist()
+    [1, 0]
+    """
+
+    def __init__(self, names: Sequence[str] = ()) -> None:
+        self.names = list(names)
+        self._rows = {name: row for row, name in enumerate(names)}
+        self._sorted: Ints = np.empty(0, np.int32)
+
+    @classmethod
+    def unpack(cls, packed: NDArray[np.uint8]) -> Self:
+        return cls(from_json(packed.tobytes(), cache_strings=False))
+
+    def pack(self) -> NDArray[np.uint8]:
+        """The names as JSON in an array, which a checkpoint rewrites only when it changes."""
+        return np.frombuffer(to_json(self.names), np.uint8)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def find(self, names: Sequence[str | None]) -> Ints:
+        """Each name's row, or UNKNOWN."""
+        rows = map(self._rows.get, names, repeat(UNKNOWN))  # type: ignore[arg-type]
+        return np.fromiter(rows, np.int32, len(names))
+
+    def add(self, names: Sequence[str | None]) -> Ints:
+        """Each name's row, a new one where needed. None gives UNKNOWN."""
+        rows = self.find(names)
+        for position in np.flatnonzero(rows == UNKNOWN).tolist():
+            name = names[position]
+            if name is not None:
+                rows[position] = row = self._rows.setdefault(name, len(self.names))
+                if row == len(self.names):
+                    self.names.append(name)
+        return rows
+
+    def sorted_rows(self) -> Ints:
+        """All rows, in the order of their names."""
+        if len(self._sorted) < len(self):
+            nearly_sorted = [*self._sorted.tolist(), *range(len(self._sorted), len(self))]
+            self._sorted = np.array(sorted(nearly_sorted, key=self.names.__getitem__), np.int32)
+        return self._sorted
+
+    def names_of(self, rows: Ints) -> list[str]:
+        return list(map(self.names.__getitem__, rows.tolist()))

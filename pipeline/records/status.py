@@ -1,0 +1,27 @@
+"""What became of a user in an event."""
+
+from enum import IntEnum
+
+from crb.pipeline.arrays import Bools, Ints
+
+
+class Status(IntEnum):
+    NOT_ENROLLED = 0
+    SELECTED = 1
+    EXPLORED = 2
+    OUTRANKED = 3
+    CONTROL = 4
+    NOT_WORTH = 5
+    UNAVAILABLE = 6
+    RESTING = 7
+    AT_LIMIT = 8
+    MISSED = 9
+
+
+# Until a rule or the draw says otherwise.
+ELIGIBLE = Status.OUTRANKED
+
+
+def is_selected(status: Ints) -> Bools:
+    selected: Bools = (status == Status.SELECTED.value) | (status == Status.EXPLORED.value)
+    return selected

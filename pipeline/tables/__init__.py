@@ -1,0 +1,1 @@
+"""People's files: tables, event logs and planning problems."""

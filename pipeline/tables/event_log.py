@@ -1,0 +1,178 @@
+"""The event log: a row for each user and event, held as grids of T events by N users."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints
+from crb.pipeline.tables import columns
+from crb.pipeline.tables.read_options import ReadOptions
+from crb.pipeline.tables.table import Table, number_labels, read_table
+from crb.schemas.errors import InputError
+from crb.schemas.fields import HOUR_US
+
+_BY_USER = (
+    columns.SIGNALLED,
+    columns.REDUCTION_KWH,
+    columns.BASELINE_BIAS_KWH.optional(),
+    columns.BASELINE_NOISE_KWH.optional(),
+    columns.PROPENSITY.optional(),
+    columns.STATE.optional(),
+    columns.COHORT.optional(),
+)
+_BY_EVENT = (columns.START, columns.END.optional(), columns.CONTEXT.optional())
+_MOST_CELLS = 250_000_000
+
+
+@dataclass(frozen=True)
+class EventLog:
+    """Events are sorted by start and id, and users by id. A column that is all empty is None."""
+
+    event_ids: tuple[str, ...]  # [T]
+    user_ids: tuple[str, ...]  # [N]
+    start_us: Ints  # [T]
+    end_us: Ints  # [T]
+    contexts: tuple[str, ...] | None  # [T]
+    features: dict[str, Floats]  # each [T], NaN where empty
+    present: Bools  # [T, N], where the log has a row
+    signalled: Bools  # [T, N]
+    reduction_kwh: Floats  # [T, N], NaN where unknown
+    baseline_bias_kwh: Floats | None = None  # [T, N], NaN where unknown
+    baseline_noise_kwh: Floats | None = None  # [T, N], NaN where unknown
+    propensity: Floats | None = None  # [T, N], the chance of being signalled, NaN where unknown
+    state_labels: tuple[str, ...] | None = None
+    states: Ints | None = None  # [T, N], positions in `state_labels`, or UNKNOWN
+    cohort_labels: tuple[str, ...] | None = None
+    cohorts: Ints | None = None  # [T, N], positions in `cohort_labels`, or UNKNOWN
+    notes: tuple[str, ...] = ()
+
+
+def read_event_log(path: Path, options: ReadOptions) -> EventLog:
+    wanted = (columns.EVENT_ID, columns.USER_ID, *_BY_EVENT, *_BY_USER)
+    table = read_table(path, wanted, options, features=True, categorical=True)
+    frame, notes = table.frame, list(table.notes)
+    if frame.is_empty():
+        raise InputError(f"{table.origins.summary()}: there are no rows below the header")
+    events = list_events(table, notes)
+    labels, event = number_labels(frame["event_id"])
+    event = np.argsort(number_labels(events["event_id"])[1])[event]
+    user_ids, user = number_labels(frame["user_id"])
+    shape = (len(labels), len(user_ids))
+    if shape[0] * shape[1] > _MOST_CELLS:
+        raise InputError(
+            f"{path}: {shape[0]:,} events by {shape[1]:,} users is too large a grid. "
+            "Check that the users of one event share its event_id"
+        )
+    cell = event * shape[1] + user
+    filled = [each.name for each in _BY_USER if _is_filled(frame, each.name)]
+    require_agreement(table, cell, filled, notes)
+
+    def grid(values: np.ndarray, empty: float) -> np.ndarray:
+        cells = np.full(shape[0] * shape[1], empty, values.dtype)
+        cells[cell] = values
+        return cells.reshape(shape)
+
+    def numbers(name: str) -> Floats | None:
+        return grid(frame[name].to_numpy(), np.nan) if name in filled else None
+
+    def labelled(name: str) -> tuple[tuple[str, ...] | None, Ints | None]:
+        if name not in filled:
+            return None, None
+        names, positions = number_labels(frame[name])
+        return names, grid(positions, UNKNOWN)
+
+    return EventLog(
+        tuple(events["event_id"]),
+        user_ids,
+        events["start"].dt.epoch("us").to_numpy(),
+        events["end"].dt.epoch("us").to_numpy(),
+        tuple(events["context"]) if "context" in events else None,
+        {name: events[name].to_numpy() for name in table.features if name in events},
+        grid(np.ones(len(frame), np.bool_), False),
+        grid(frame["signalled"].to_numpy(), False),
+        grid(frame["reduction_kwh"].to_numpy(), np.nan),
+        numbers("baseline_bias_kwh"),
+        numbers("baseline_noise_kwh"),
+        numbers("propensity"),
+        *labelled("state"),
+        *labelled("cohort"),
+        tuple(notes),
+    )
+
+
+def list_events(table: Table, notes: list[str]) -> pl.DataFrame:
+    """A row for each event, in order: event_id, start, end, and any context and features.
+
+    What belongs to the event need stand on only one of its rows.
+    """
+    frame = table.frame
+    own = [each.name for each in _BY_EVENT if _is_filled(frame, each.name)]
+    names = [*own, *table.features]
+    physical = {name: pl.col(name).to_physical() for name in names}
+    events = (
+        frame.with_row_index("#row")
+        .group_by("event_id")
+        .agg(
+            pl.col("#row").first(),
+            *(pl.col(name).first(ignore_nulls=True) for name in names),
+            *((cell.min() != cell.max()).alias(f" {name}") for name, cell in physical.items()),
+        )
+        .cast({pl.Categorical: pl.String})
+        .sort("start", "event_id")
+    )
+    for name in names:
+        varying = events.filter(f" {name}")["event_id"]
+        if len(varying) and name in own:
+            cells = frame.select(name, "event_id").with_row_index("#row").drop_nulls()
+            cells = cells.filter(pl.col("event_id") == varying[0]).unique(name, maintain_order=True)
+            (first, one, _), (second, other, _) = cells.head(2).rows()
+            raise InputError(
+                f"{table.where(second)}, column {name}: event {varying[0]!r} has {other} here, "
+                f"and {one} in {table.where(first)}. Give each event its own event_id"
+            )
+        if len(varying):
+            notes.append(f"left out the column {name}, which varies within event {varying[0]!r}")
+            events = events.drop(name)
+
+    usual_end = pl.col("start") + pl.duration(microseconds=HOUR_US)
+    if endless := events["end"].null_count() if "end" in own else len(events):
+        notes.append(
+            f"{endless} of {len(events)} events have no end, and are taken to last an hour"
+        )
+        events = events.with_columns(
+            end=pl.col("end").fill_null(usual_end) if "end" in own else usual_end
+        )
+    checks = {"end": (pl.col("end") <= pl.col("start"), "must end after its start")}
+    if "context" in own:
+        checks["context"] = (pl.col("context").is_null(), "has no context, though others do")
+    for name, (is_wrong, problem) in checks.items():
+        for row, event_id in events.filter(is_wrong).select("#row", "event_id").head(1).rows():
+            raise InputError(f"{table.where(row)}, column {name}: event {event_id!r} {problem}")
+    rest = [name for name in names if name in events and name not in ("start", "end")]
+    return events.select("event_id", "start", "end", *rest)
+
+
+def require_agreement(table: Table, cell: Ints, names: list[str], notes: list[str]) -> None:
+    """Rows for the same user and event, which share a `cell`, must say the same under `names`."""
+    rows = np.arange(len(cell), dtype=np.int32)
+    first = np.empty(cell.max(initial=0) + 1, np.int32)
+    first[cell[::-1]] = rows[::-1]
+    repeats = np.flatnonzero(first[cell] != rows)
+    if not len(repeats):
+        return
+    originals = first[cell[repeats]]
+    for name in names:
+        values = table.frame[name]
+        for at in values.gather(repeats).ne_missing(values.gather(originals)).arg_true().head(1):
+            user_id, event_id = table.frame.select("user_id", "event_id").row(int(repeats[at]))
+            raise InputError(
+                f"{table.where(repeats[at])}, column {name}: user {user_id!r} has another value "
+                f"for event {event_id!r} in {table.where(originals[at])}. Remove one of the rows"
+            )
+    notes.append(f"left out {len(repeats):,} repeated rows (the first: {table.where(repeats[0])})")
+
+
+def _is_filled(frame: pl.DataFrame, name: str) -> bool:
+    return name in frame and frame[name].null_count() < len(frame)

@@ -1,0 +1,107 @@
+"""Formats that keep their cells apart for us: workbooks, Parquet and JSON."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+import fastexcel
+import numpy as np
+import polars as pl
+
+from crb.pipeline.tables.reader.builder import SheetBuilder
+from crb.pipeline.tables.reader.decoding import Source
+from crb.pipeline.tables.reader.finding import HEAD_ROWS, NoTable, find_layout
+from crb.pipeline.tables.reader.layout import Layout, Request
+from crb.pipeline.tables.reader.sheet import Sheet
+from crb.schemas.errors import InputError
+
+_BLOCK_ROWS = 1 << 21
+
+
+def read_workbook(source: Source, request: Request) -> Sheet:
+    failures = []
+    try:
+        book = fastexcel.read_excel(source.read())
+        names, wanted = book.sheet_names, request.options.sheet
+        if wanted is not None and len(names) > 1:
+            names = [name for name in names if name.casefold() == wanted.casefold()]
+        for name in names:
+            label = f"{source.name}, sheet {name}" if len(book.sheet_names) > 1 else source.name
+            cells = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string").to_polars()
+            try:
+                layout = find_layout(label, _head(cells), request)
+            except NoTable as failure:
+                failures.append(failure)
+                continue
+            if others := [other for other in names if other != name]:
+                note = f"left out the other sheets ({', '.join(others)}); --sheet chooses one"
+                layout = replace(layout, notes=(*layout.notes, note))
+            return _build({label: [cells[layout.rows_above :]]}, layout, layout.rows_above + 1)
+    except fastexcel.FastExcelError:
+        raise InputError(
+            f"{source.name}: this is a damaged or locked workbook, or a zip file to unpack first"
+        ) from None
+    if not failures:
+        sheets = ", ".join(book.sheet_names)
+        raise InputError(f"{source.name}: --sheet {wanted!r} is not one of {sheets}")
+    raise max(failures, key=lambda failure: failure.matched)
+
+
+def read_records(name: str, records: pl.DataFrame, request: Request) -> Sheet:
+    cells = _flat(records)
+    return _build({name: [cells]}, _named_layout(name, cells, request), first_row=1)
+
+
+def find_parquet_layout(source: Source, request: Request) -> Layout:
+    with _scan_parquet(source) as rows:
+        return _named_layout(source.name, _flat(rows.head(HEAD_ROWS).collect()), request)
+
+
+def read_parquet(sources: Sequence[Source], layout: Layout) -> Sheet:
+    def blocks(source: Source) -> Iterator[pl.DataFrame]:
+        with _scan_parquet(source) as rows:
+            for first in range(0, rows.select(pl.len()).collect().item(), _BLOCK_ROWS):
+                yield _flat(rows.slice(first, _BLOCK_ROWS).collect())
+
+    return _build({source.name: blocks(source) for source in sources}, layout, first_row=1)
+
+
+@contextmanager
+def _scan_parquet(source: Source) -> Iterator[pl.LazyFrame]:
+    try:
+        yield pl.scan_parquet(source.content, glob=False, hive_partitioning=False)
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
+        raise InputError(f"{source.name}: the Parquet file is cut short or damaged") from None
+
+
+def _flat(frame: pl.DataFrame) -> pl.DataFrame:
+    """The columns that can hold a cell's value, with those nested under `features`."""
+    if isinstance(frame.schema.get("features"), pl.Struct):
+        inner = frame["features"].struct.unnest()
+        frame = frame.hstack(inner.drop(frame.columns, strict=False))
+    unreadable = (pl.Binary, pl.Object, pl.Duration)
+    return pl.DataFrame(
+        [each for each in frame if not each.dtype.is_nested() and each.dtype not in unreadable]
+    )
+
+
+def _named_layout(name: str, cells: pl.DataFrame, request: Request) -> Layout:
+    header = [column.strip() for column in cells.columns]
+    return find_layout(name, [header, *_head(cells)], request)
+
+
+def _head(frame: pl.DataFrame) -> list[list[str]]:
+    rows = frame.head(HEAD_ROWS).cast(pl.String).rows()
+    return [[(cell or "").strip() for cell in row] for row in rows]
+
+
+def _build(files: dict[str, Iterable[pl.DataFrame]], layout: Layout, first_row: int) -> Sheet:
+    builder = SheetBuilder(layout, list(files), decimal_points=True)
+    for file, blocks in enumerate(files.values()):
+        row = first_row
+        for block in blocks:
+            cells = block.rename({column: str(at) for at, column in enumerate(block.columns)})
+            rows = np.arange(row, row + len(block), dtype=np.int32)
+            builder.add(cells, np.full_like(rows, file), rows)
+            row += len(block)
+    return builder.finish()

@@ -1,0 +1,52 @@
+"""Cells as ids, labels, and yes or no."""
+
+import polars as pl
+
+from crb.pipeline.tables.reader.layout import Found
+from crb.pipeline.tables.reader.sheet import MISSING, Sheet, by_row, first_row
+from crb.schemas.fields import MAX_ID_LENGTH
+
+_YES = ("1", "1.0", "1,0", "true", "t", "yes", "y", "x", "on", "ja", "oui", "wahr", "vrai")
+_NO = ("0", "0.0", "0,0", "false", "f", "no", "n", "off", "nein", "non", "falsch", "faux")
+# Western words have a few accented letters among plain ones. Other scripts, read as
+# Windows-1252, give long runs of them, and symbols.
+_NOT_WESTERN = (
+    r"[^\x00-\x7f]{3}|[^\x00-\x7fÀ-ÖØ-öø-ÿŠšŽžŒœ\u2019–°\xa0]|^[^a-zA-Z]*[^\x00-\x7f][^a-zA-Z]*$"
+)
+
+
+def read_texts(sheet: Sheet, found: Found, notes: list[str]) -> pl.Series:
+    """Categorical text that keeps the rules of `crb.schemas.fields.Id`."""
+    texts, codes = sheet.spellings(found)
+    if sheet.separator:
+        # Spreadsheets keep a cell as text with ="007", and `writing` does with an apostrophe.
+        texts = texts.str.replace(r'^="(.+)"$', "$1").str.replace(r"^'('*[=+\-@])", "$1")
+    texts = texts.str.normalize("NFC").str.replace_all("\xa0", " ")
+    if sheet.guessed_encoding:
+        if (row := first_row(texts.str.contains(_NOT_WESTERN), codes)) is not None:
+            problem = (
+                "is not UTF-8. Name the file's code page with --encoding, such as cp1251 or gbk"
+            )
+            raise sheet.refuse(found, row, problem)
+        if (row := first_row(texts.str.contains(r"[^\x00-\x7f]"), codes)) is not None:
+            notes.append(
+                f"{sheet.origins.where(row)}: read {texts[codes[row]]!r} as Windows-1252. "
+                "If that is misspelt, give --encoding"
+            )
+    for flags, problem in (
+        (texts.str.contains(r"[\x00-\x1f\x7f]"), "holds a tab, line break or control character"),
+        (texts.str.len_chars() > MAX_ID_LENGTH, f"is longer than {MAX_ID_LENGTH} characters"),
+    ):
+        if (row := first_row(flags, codes)) is not None:
+            raise sheet.refuse(found, row, problem)
+    return by_row(texts.cast(pl.Categorical), codes)
+
+
+def read_booleans(sheet: Sheet, found: Found) -> pl.Series:
+    texts, codes = sheet.spellings(found)
+    texts = texts.str.to_lowercase()
+    meanings = dict.fromkeys(_YES, True) | dict.fromkeys(_NO, False)
+    values = texts.replace_strict(meanings, default=None, return_dtype=pl.Boolean)
+    if (row := first_row(values.is_null() & ~texts.is_in(MISSING), codes)) is not None:
+        raise sheet.refuse(found, row, "is not yes or no, true or false, 1 or 0")
+    return by_row(values, codes)

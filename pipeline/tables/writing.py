@@ -1,0 +1,103 @@
+"""Writes tables in the forms that `table` reads back."""
+
+import gzip
+import io
+from pathlib import Path
+from typing import IO, Any, cast
+
+import polars as pl
+import polars.selectors as cs
+
+from crb.pipeline.atomic import atomic_write
+from crb.schemas.errors import InputError
+
+_SEPARATORS = {".csv": ",", ".tsv": "\t"}
+_JSON_LINES = (".jsonl", ".ndjson")
+_FORMULA = r"^('*[=+\-@])"
+_MOST_SHEET_ROWS = 1_048_575
+
+
+def table_format(path: Path) -> str:
+    """The extension that decides how `path` is written. Call it before long work, to fail early."""
+    name = path.name.lower()
+    suffix = Path(name.removesuffix(".gz")).suffix
+    packed = (*_SEPARATORS, *_JSON_LINES)
+    if suffix not in (packed if name.endswith(".gz") else (*packed, ".parquet", ".xlsx")):
+        raise InputError(
+            f"cannot write {path}: end its name in .csv, .tsv or .jsonl (each also with .gz), "
+            ".parquet or .xlsx"
+        )
+    return suffix
+
+
+def write_table(frame: pl.DataFrame, path: Path) -> None:
+    """Writes the whole file or nothing. NaN is written as an empty cell, and times in UTC."""
+    suffix = table_format(path)
+    if suffix == ".xlsx" and len(frame) > _MOST_SHEET_ROWS:
+        raise InputError(f"cannot write {path}: {len(frame):,} rows overfill a sheet; use .parquet")
+    with atomic_write(path) as file:
+        if path.suffix.lower() == ".gz":
+            with gzip.GzipFile("", "wb", compresslevel=4, fileobj=file, mtime=0) as packed:
+                _write(frame, cast(IO[bytes], packed), suffix)
+        else:
+            _write(frame, file, suffix)
+
+
+def write_csv(
+    frame: pl.DataFrame, stream: IO[Any], *, header: bool = True, separator: str = ","
+) -> None:
+    """To a text or binary stream. Text that a spreadsheet would run gets an apostrophe first."""
+    texts = frame.select(cs.string(include_categorical=True) | cs.enum())
+    risky = [
+        each.name for each in texts if each.unique().cast(pl.String).str.contains(_FORMULA).any()
+    ]
+    frame = _as_text(frame).with_columns(cs.by_name(risky).str.replace(_FORMULA, "'$1"))
+    names = pl.Series(frame.columns, dtype=pl.String).str.replace(_FORMULA, "'$1")
+    frame = frame.rename(dict(zip(frame.columns, names, strict=True)))
+    for first in range(0, max(len(frame), 1), 100_000):
+        rows = frame.slice(first, 100_000)
+        text = rows.write_csv(include_header=header and first == 0, separator=separator)
+        stream.write(text if isinstance(stream, io.TextIOBase) else text.encode())
+
+
+def _write(frame: pl.DataFrame, file: IO[bytes], suffix: str) -> None:
+    if suffix in _SEPARATORS:
+        write_csv(frame, file, separator=_SEPARATORS[suffix])
+    elif suffix in _JSON_LINES:
+        for rows in _as_text(frame).iter_slices(100_000):
+            file.write(rows.write_ndjson().encode())
+    elif suffix == ".parquet":
+        frame.with_columns(cs.float().fill_nan(None)).write_parquet(file)
+    else:
+        _write_workbook(_as_text(frame), file)
+
+
+def _write_workbook(frame: pl.DataFrame, file: IO[bytes]) -> None:
+    import xlsxwriter
+
+    text_stays_text = {"strings_to_formulas": False, "strings_to_urls": False}
+    with xlsxwriter.Workbook(file, {"constant_memory": True, **text_stays_text}) as book:
+        sheet = book.add_worksheet()
+        sheet.set_column(0, frame.width - 1, 20)
+        sheet.freeze_panes(1, 0)
+        # Even with those options, `write` takes {=...} for a formula.
+        sheet.add_write_handler(str, lambda own, *cell: own.write_string(*cell))
+        sheet.write_row(0, 0, frame.columns)
+        for number, row in enumerate(frame.iter_rows(), 1):
+            sheet.write_row(number, 0, row)
+
+
+def _as_text(frame: pl.DataFrame) -> pl.DataFrame:
+    """Times become ISO 8601 text, since a spreadsheet's own times cannot hold a zone."""
+    frame = frame.with_columns(
+        cs.float().fill_nan(None), (cs.categorical() | cs.enum()).cast(pl.String)
+    )
+    for times in frame.select(cs.datetime()):
+        distinct = times.unique()
+        texts = distinct.dt.convert_time_zone("UTC").dt.strftime("%Y-%m-%dT%H:%M:%S%.fZ")
+        frame = frame.with_columns(
+            times.to_physical().replace_strict(
+                distinct.to_physical(), texts, return_dtype=pl.String
+            )
+        )
+    return frame
