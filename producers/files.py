@@ -43,8 +43,7 @@ _COLUMNS = {
         columns.SIGNALLED,
         columns.REDUCTION_KWH,
         columns.BASELINE_BIAS_KWH.optional(),
-        # A plain `date` or `time` beside an event is more likely the event's.
-        replace(_OBSERVED_AT, synonyms=("observed",)),
+        columns.OUTCOME_OBSERVED_AT,
     ),
 }
 

@@ -96,15 +96,11 @@ def command(
     from crb.pipeline.metering.baseline import BaselineRule
     from crb.pipeline.metering.files import Inputs, prepare_files
 
-    if adjust_cap is not None and adjust is None:
-        raise click.UsageError("--adjust-cap needs --adjust")
-    rule = BaselineRule.named(
-        baseline, adjust, BaselineRule.cap if adjust_cap is None else adjust_cap
-    )
+    rule = BaselineRule.named(baseline, adjust, adjust_cap)
     first_day = since.date() if since else None
     given = Inputs(meters + more_meters, events, signals, weather, holidays, local_zone, first_day)
     with terminal.progress("Reading meters and measuring events", None) as advance:
-        summary = prepare_files(given, read_options, rule, out, advance)
+        _, summary = prepare_files(given, read_options, rule, out, advance)
     for note in summary["notes"]:
         terminal.note(f"Note: {note}")
     if as_json:

@@ -15,6 +15,7 @@ ADJUSTMENT_LEAD_MINUTES = 60  # the last hour before an event may already hold a
 PLACEBO_DAYS = 20
 FEWEST_PLACEBO_DAYS = 3
 _MOST_DAYS = 60
+_USUAL_LOAD_DAYS = 10
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,10 @@ class BaselineRule:
 
     @classmethod
     def named(
-        cls, name: str, adjustment: Literal["additive", "ratio"] | None = None, cap: float = 0.2
+        cls,
+        name: str,
+        adjustment: Literal["additive", "ratio"] | None = None,
+        cap: float | None = None,
     ) -> Self:
         """
         >>> BaselineRule.named("High-5-of-10")
@@ -40,6 +44,11 @@ class BaselineRule:
                 f"--baseline: {name!r} is not a rule. Give 10-in-10, or high-X-of-Y such as "
                 f"high-5-of-10, with X from 1 to Y and Y at most {_MOST_DAYS}"
             )
+        if adjustment not in (None, "additive", "ratio"):
+            raise InputError(f"--adjust: {adjustment!r} is not additive or ratio")
+        if cap is not None and adjustment is None:
+            raise InputError("--adjust-cap needs --adjust")
+        cap = cls.cap if cap is None else cap
         if not 0 <= cap < float("inf"):
             raise InputError(f"--adjust-cap: {cap} is not a share such as 0.2")
         return cls(int(match[1]), int(match[2]), adjustment, cap)
@@ -82,6 +91,15 @@ def measure(
         errors = _shortfall(rule, own[:, : len(sources)], own.take(sources.T, axis=1), minutes)
         bias[users], noise[users] = errors.mean(axis=0), errors.std(axis=0, ddof=1)
     return reduction, bias, noise
+
+
+def usual_load_kw(like_kwh: Floats, minutes: int) -> Floats:
+    """Each user's mean power over the latest ten of `like_kwh[K, N]` that have no gap."""
+    known = ~np.isnan(like_kwh)
+    known &= known.cumsum(axis=0, dtype=np.int16) <= _USUAL_LOAD_DAYS
+    with np.errstate(invalid="ignore"):
+        mean_kwh: Floats = like_kwh.sum(axis=0, where=known) / known.sum(axis=0)
+    return mean_kwh * 60 / minutes
 
 
 def _shortfall(rule: BaselineRule, day: Floats, like: Floats, minutes: int) -> Floats:

@@ -10,7 +10,8 @@ import polars as pl
 
 from crb.pipeline.metering.reductions import MEASURES
 from crb.pipeline.tables import columns
-from crb.pipeline.tables.event_log import list_events, require_agreement
+from crb.pipeline.tables.event_log import ANNOUNCED_AT, list_events, require_agreement
+from crb.pipeline.tables.frames import TableSource
 from crb.pipeline.tables.read_options import ReadOptions
 from crb.pipeline.tables.table import Table, names_of, number_labels, options_for, read_table
 from crb.schemas.errors import InputError
@@ -21,6 +22,7 @@ EVENT_COLUMNS = (
     columns.START,
     columns.END.optional(),
     columns.CONTEXT.optional(),
+    ANNOUNCED_AT,
 )
 SIGNAL_COLUMNS = (
     columns.EVENT_ID,
@@ -35,11 +37,13 @@ HOLIDAY_COLUMNS = (columns.HOLIDAY,)
 _LONGEST_EVENT_DAYS = 14
 
 
-def read_events(path: Path, options: ReadOptions, notes: list[str]) -> pl.DataFrame:
+def read_events(source: TableSource, options: ReadOptions, notes: list[str]) -> pl.DataFrame:
     """A row for each event, in order: event_id, start, end, and any context and features."""
-    table = _read(path, EVENT_COLUMNS, options, notes, features=True)
+    table = _read(source, "events", EVENT_COLUMNS, options, notes, features=True)
     if "event_id" not in table.frame:
-        notes.append(f"{path}: no event_id column, so each event is named after its start")
+        notes.append(
+            f"{table.origins.summary()}: no event_id column, so each event is named after its start"
+        )
         names = pl.col("start").dt.strftime("%Y-%m-%dT%H:%MZ")
         table = replace(table, frame=table.frame.with_columns(event_id=names))
     # A feature must not take the place of one of the log's own columns.
@@ -57,10 +61,10 @@ def read_events(path: Path, options: ReadOptions, notes: list[str]) -> pl.DataFr
 
 
 def read_signals(
-    path: Path, events: pl.DataFrame, options: ReadOptions, notes: list[str]
+    source: TableSource, events: pl.DataFrame, options: ReadOptions, notes: list[str]
 ) -> pl.DataFrame:
     """event_id, user_id, signalled, and any propensity, state and cohort. No pair stands twice."""
-    table = _read(path, SIGNAL_COLUMNS, options, notes, may_be_empty=True)
+    table = _read(source, "signals", SIGNAL_COLUMNS, options, notes, may_be_empty=True)
     frame = table.frame
     strange = ~frame["event_id"].is_in(events["event_id"].cast(pl.Categorical).implode())
     if strange.any():
@@ -82,10 +86,11 @@ def read_signals(
 
 
 def add_weather(
-    events: pl.DataFrame, path: Path, options: ReadOptions, notes: list[str]
+    events: pl.DataFrame, source: TableSource, options: ReadOptions, notes: list[str]
 ) -> pl.DataFrame:
     """Fills `temperature_c` with the mean in each event, or else the last reading before it."""
-    frame = _read(path, WEATHER_COLUMNS, options, notes).frame
+    table = _read(source, "weather", WEATHER_COLUMNS, options, notes)
+    frame, name = table.frame, table.origins.summary()
 
     def either(*names: str) -> pl.Expr:
         return pl.coalesce(pl.col(name) for name in names if name in frame)
@@ -116,15 +121,21 @@ def add_weather(
     if measured.has_nulls():
         first_id = events["event_id"].filter(measured.is_null())[0]
         notes.append(
-            f"{path}: no temperature for {measured.null_count()} events, such as {first_id}"
+            f"{name}: no temperature for {measured.null_count()} events, such as {first_id}"
         )
     return events.with_columns(measured)
 
 
-def read_holidays(place: str, options: ReadOptions, notes: list[str]) -> Container[date]:
+def read_holidays(
+    place: str | TableSource | None, options: ReadOptions, notes: list[str]
+) -> Container[date]:
     """`place` is a file of dates, or a country's code with an optional region: GB-ENG, US."""
-    if place == "-" or Path(place).exists():
-        return frozenset(_read(Path(place), HOLIDAY_COLUMNS, options, notes).frame["holiday"])
+    if place is None or (isinstance(place, str) and not place):
+        return ()
+    if isinstance(place, str) and (place == "-" or Path(place).exists()):
+        place = Path(place)
+    if not isinstance(place, str):
+        return frozenset(_read(place, "holidays", HOLIDAY_COLUMNS, options, notes).frame["holiday"])
     import holidays
 
     country, _, region = place.upper().partition("-")
@@ -143,7 +154,8 @@ def read_holidays(place: str, options: ReadOptions, notes: list[str]) -> Contain
 
 
 def _read(
-    path: Path,
+    source: TableSource,
+    role: str,
     wanted: tuple[columns.Column, ...],
     options: ReadOptions,
     notes: list[str],
@@ -152,7 +164,7 @@ def _read(
     may_be_empty: bool = False,
 ) -> Table:
     own = options_for(wanted, options)
-    table = read_table(path, wanted, own, features=features, categorical=True)
+    table = read_table(source, wanted, own, features=features, categorical=True, role=role)
     if table.frame.is_empty() and not may_be_empty:
         raise InputError(f"{table.origins.summary()}: there are no rows below the header")
     notes += table.notes

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import cast
 
 import numpy as np
@@ -12,6 +11,7 @@ import polars as pl
 from crb.pipeline.arrays import Floats, Ints
 from crb.pipeline.metering import kernels
 from crb.pipeline.tables import columns
+from crb.pipeline.tables.frames import TableSource, source_name
 from crb.pipeline.tables.read_options import ReadOptions
 from crb.pipeline.tables.reader.decoding import list_sources
 from crb.pipeline.tables.reader.zones import MINUTE_US
@@ -57,10 +57,12 @@ class MeterReadings:
 
 
 def read_meters(
-    paths: Sequence[Path], options: ReadOptions, advance: Callable[[], None] = lambda: None
+    paths: Sequence[TableSource],
+    options: ReadOptions,
+    advance: Callable[[], None] = lambda: None,
 ) -> MeterReadings:
-    """Reads files and folders. `advance` is called now and then, to show progress."""
-    sources, notes = list_sources(paths)
+    """Reads files, folders and frames. `advance` is called now and then, to show progress."""
+    sources, notes = list_sources(paths, "meters")
     stems = {source.name: source.stem for source in sources}
     frames, nameless = [], 0
     for part in read_parts(sources, METER_COLUMNS, options_for(METER_COLUMNS, options), notes):
@@ -73,7 +75,8 @@ def read_meters(
         notes.append(
             f"{nameless:,} meter files have no user_id column, so the file's name is the id"
         )
-    where = ", ".join(map(str, paths[:3])) + (" and more" if len(paths) > 3 else "")
+    where = ", ".join(source_name(path, "meters") for path in paths[:3]) or "--meters"
+    where += " and more" if len(paths) > 3 else ""
     if not sum(map(len, frames)):
         raise InputError(f"{where}: there are no readings")
     readings = arrange(pl.concat(frames))

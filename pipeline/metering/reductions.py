@@ -14,6 +14,7 @@ from crb.pipeline.metering.baseline import (
     ADJUSTMENT_MINUTES,
     BaselineRule,
     measure,
+    usual_load_kw,
 )
 from crb.pipeline.metering.like_days import LikeDays
 from crb.pipeline.metering.readings import MeterReadings
@@ -21,6 +22,7 @@ from crb.pipeline.tables.reader.zones import MINUTE_US
 from crb.schemas.errors import InputError
 
 MEASURES = ("reduction_kwh", "baseline_bias_kwh", "baseline_noise_kwh")
+_BY_USER = (*MEASURES, "load_kw")
 _PLACEBO_LOOKBACKS = 3
 _USERS_AT_ONCE = 512
 
@@ -91,12 +93,15 @@ def prepare_log(
         signals = signals.with_columns(pl.col(keys).cast(pl.Categorical))
         signals = signals if "signalled" in signals else signals.with_columns(signalled=True)
         log = log.join(signals, on=keys, how="left", maintain_order="left")
+    if "load_kw" in events:
+        notes.append("the events have a column load_kw, so users' usual loads are not written")
     log = log.with_columns(
         pl.col("signalled").fill_null(False).cast(pl.Int8),
         *(
             # Adding zero turns -0.0 into 0.0.
             pl.Series(name, grid.ravel().round(4) + 0.0, nan_to_null=True)
-            for name, grid in zip(MEASURES, grids, strict=True)
+            for name, grid in zip(_BY_USER, grids, strict=True)
+            if name not in events
         ),
     )
     return Prepared(log, left_out, tuple(notes))
@@ -148,13 +153,13 @@ def _measure_all(
     rule: BaselineRule,
     advance: Callable[[], None],
 ) -> Floats:
-    """[3, T, N], in the order of MEASURES. Events at the same hours share their windows."""
+    """[4, T, N], in the order of _BY_USER. Events at the same hours share their windows."""
     spans = [event.spans() for event in events]
     distinct, places = np.unique(
         np.concatenate([each.reshape(-1, 2) for each in spans]), axis=0, return_inverse=True
     )
     by_event = np.split(places, np.cumsum([each.size // 2 for each in spans])[:-1])
-    grids = np.empty((len(MEASURES), len(events), len(readings.user_ids)))
+    grids = np.empty((len(_BY_USER), len(events), len(readings.user_ids)))
 
     def measure_from(first: int) -> None:
         users = slice(first, first + _USERS_AT_ONCE)
@@ -162,7 +167,9 @@ def _measure_all(
         for row, (event, own) in enumerate(zip(events, by_event, strict=True)):
             days = len(event.starts)
             before_kwh = use_kwh[own[days:]] if event.adjusted else None
-            grids[:, row, users] = measure(rule, use_kwh[own[:days]], before_kwh, event.minutes)
+            window_kwh = use_kwh[own[:days]]
+            grids[:3, row, users] = measure(rule, window_kwh, before_kwh, event.minutes)
+            grids[3, row, users] = usual_load_kw(window_kwh[1:], event.minutes)
 
     with ThreadPoolExecutor(pl.thread_pool_size()) as pool:
         for _ in pool.map(measure_from, range(0, len(readings.user_ids), _USERS_AT_ONCE)):

@@ -6,7 +6,8 @@ from typing import Literal
 from crb.schemas.fields import MAX_KWH
 
 # A `stamp` is the time of a reading in a regular series, and a `date` is a day with no zone.
-Kind = Literal["text", "number", "boolean", "time", "stamp", "date"]
+# A `feature` is whichever of text, number and boolean its cells show.
+Kind = Literal["text", "number", "boolean", "time", "stamp", "date", "feature"]
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Column:
     limits: tuple[float, float] = (-float("inf"), float("inf"))
     unit: str = ""  # which cells may spell out
     instead: tuple["Column", ...] = ()  # read, under its own name, where this one is absent
+    lenient: bool = False  # what cannot be read is left out with a note, and stops nothing
 
     def optional(self) -> "Column":
         """The same column, for a table that may lack it or leave its cells empty."""
@@ -75,6 +77,8 @@ ANNOUNCED_AT = Column(
     "announced_at", "time", synonyms=_names("announced, announcement, notified at, notified")
 )
 OBSERVED_AT = Column("observed_at", "time", synonyms=_names(f"observed, {_WHEN}"))
+# A plain `date` or `time` beside an event is more likely the event's.
+OUTCOME_OBSERVED_AT = replace(OBSERVED_AT, synonyms=("observed",)).optional()
 CONTEXT = Column("context", "text", synonyms=_names("context label"))
 BUDGET = Column("budget", "number", limits=(0, 1e9))
 STATE = Column("state", "text", synonyms=_names("user state"))
@@ -101,6 +105,12 @@ BASELINE_BIAS_KWH = _amount("baseline_bias_kwh", "kWh", "baseline bias")
 BASELINE_NOISE_KWH = replace(
     _amount("baseline_noise_kwh", "kWh", "baseline noise"), limits=(0, MAX_KWH)
 )
+LOAD_KW = _amount(
+    "load_kw",
+    "kW",
+    "load, usual load, usual load kw, typical load, typical load kw, average load, "
+    "average load kw, avg load, avg load kw, mean load, mean load kw, average kw, avg kw, mean kw",
+).optional()
 
 INTERVAL_END = Column(
     "interval_end",

@@ -1,13 +1,13 @@
 """The event log: a row for each user and event, held as grids of T events by N users."""
 
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
 from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints
 from crb.pipeline.tables import columns
+from crb.pipeline.tables.frames import TableSource
 from crb.pipeline.tables.read_options import ReadOptions
 from crb.pipeline.tables.table import Table, number_labels, read_table
 from crb.schemas.errors import InputError
@@ -23,6 +23,9 @@ _BY_USER = (
     columns.COHORT.optional(),
 )
 _BY_EVENT = (columns.START, columns.END.optional(), columns.CONTEXT.optional())
+# Lenient, since a log may use these headers for something else.
+ANNOUNCED_AT = replace(columns.ANNOUNCED_AT.optional(), lenient=True)
+_OBSERVED_AT = replace(columns.OUTCOME_OBSERVED_AT, lenient=True)
 _MOST_CELLS = 250_000_000
 
 
@@ -47,14 +50,19 @@ class EventLog:
     cohort_labels: tuple[str, ...] | None = None
     cohorts: Ints | None = None  # [T, N], positions in `cohort_labels`, or UNKNOWN
     notes: tuple[str, ...] = ()
+    observed_us: Ints | None = None  # [T, N], when the outcome became known, or UNKNOWN
+    announced_us: Ints | None = None  # [T], never after the start
+    load_kw: Floats | None = None  # [T, N], the usual load in the event's hours, NaN where unknown
 
 
-def read_event_log(path: Path, options: ReadOptions) -> EventLog:
-    wanted = (columns.EVENT_ID, columns.USER_ID, *_BY_EVENT, *_BY_USER)
-    table = read_table(path, wanted, options, features=True, categorical=True)
+def read_event_log(source: TableSource, options: ReadOptions) -> EventLog:
+    wanted = (columns.EVENT_ID, columns.USER_ID, *_BY_EVENT, *_BY_USER, ANNOUNCED_AT, _OBSERVED_AT)
+    table = read_table(source, wanted, options, features=True, categorical=True, role="event log")
     frame, notes = table.frame, list(table.notes)
     if frame.is_empty():
         raise InputError(f"{table.origins.summary()}: there are no rows below the header")
+    if has_loads := _has_users_loads(table):
+        table = replace(table, features=tuple(each for each in table.features if each != "load_kw"))
     events = list_events(table, notes)
     labels, event = number_labels(frame["event_id"])
     event = np.argsort(number_labels(events["event_id"])[1])[event]
@@ -62,8 +70,8 @@ def read_event_log(path: Path, options: ReadOptions) -> EventLog:
     shape = (len(labels), len(user_ids))
     if shape[0] * shape[1] > _MOST_CELLS:
         raise InputError(
-            f"{path}: {shape[0]:,} events by {shape[1]:,} users is too large a grid. "
-            "Check that the users of one event share its event_id"
+            f"{table.origins.summary()}: {shape[0]:,} events by {shape[1]:,} users is too large "
+            "a grid. Check that the users of one event share its event_id"
         )
     cell = event * shape[1] + user
     filled = [each.name for each in _BY_USER if _is_filled(frame, each.name)]
@@ -83,11 +91,16 @@ def read_event_log(path: Path, options: ReadOptions) -> EventLog:
         names, positions = number_labels(frame[name])
         return names, grid(positions, UNKNOWN)
 
+    end_us = events["end"].dt.epoch("us").to_numpy()
+    observed_us = None
+    if _is_filled(frame, "observed_at"):
+        given = frame["observed_at"].dt.epoch("us").fill_null(UNKNOWN).to_numpy()
+        observed_us = grid(np.where(given < 0, given, np.maximum(given, end_us[event])), UNKNOWN)
     return EventLog(
         tuple(events["event_id"]),
         user_ids,
         events["start"].dt.epoch("us").to_numpy(),
-        events["end"].dt.epoch("us").to_numpy(),
+        end_us,
         tuple(events["context"]) if "context" in events else None,
         {name: events[name].to_numpy() for name in table.features if name in events},
         grid(np.ones(len(frame), np.bool_), False),
@@ -99,11 +112,22 @@ def read_event_log(path: Path, options: ReadOptions) -> EventLog:
         *labelled("state"),
         *labelled("cohort"),
         tuple(notes),
+        observed_us,
+        events["announced_at"].dt.epoch("us").to_numpy() if "announced_at" in events else None,
+        grid(frame["load_kw"].to_numpy(), np.nan) if has_loads else None,
     )
 
 
+def _has_users_loads(table: Table) -> bool:
+    """A `load_kw` that is the same for all in each event is the event's, such as the grid's."""
+    if "load_kw" not in table.features:
+        return False
+    load = pl.col("load_kw")
+    return bool(table.frame.group_by("event_id").agg(load.min() != load.max())["load_kw"].any())
+
+
 def list_events(table: Table, notes: list[str]) -> pl.DataFrame:
-    """A row for each event, in order: event_id, start, end, and any context and features.
+    """A row for each event, in order: event_id, start, end, any announced_at, context, features.
 
     What belongs to the event need stand on only one of its rows.
     """
@@ -151,7 +175,12 @@ def list_events(table: Table, notes: list[str]) -> pl.DataFrame:
         for row, event_id in events.filter(is_wrong).select("#row", "event_id").head(1).rows():
             raise InputError(f"{table.where(row)}, column {name}: event {event_id!r} {problem}")
     rest = [name for name in names if name in events and name not in ("start", "end")]
-    return events.select("event_id", "start", "end", *rest)
+    events = events.select("event_id", "start", "end", *rest)
+    if not _is_filled(frame, "announced_at"):
+        return events
+    first = frame.group_by(pl.col("event_id").cast(pl.String)).agg(pl.col("announced_at").min())
+    events = events.join(first, on="event_id", maintain_order="left")
+    return events.with_columns(pl.min_horizontal("announced_at", "start"))
 
 
 def require_agreement(table: Table, cell: Ints, names: list[str], notes: list[str]) -> None:

@@ -22,6 +22,14 @@ class ReadOptions:
     def __post_init__(self) -> None:
         if self.time_zone is not None:
             object.__setattr__(self, "time_zone", zone_name(self.time_zone, "--time-zone"))
+        for option, value, choices in (
+            ("--date-order", self.date_order, ("day-first", "month-first")),
+            ("--decimal", self.decimal, ("point", "comma")),
+        ):
+            if value not in (None, *choices):
+                raise InputError(f"{option}: {value!r} is not {' or '.join(choices)}")
+        headers = {name: str(header) for name, header in self.columns.items()}
+        object.__setattr__(self, "columns", headers)
         try:
             "a".encode(self.encoding or "utf-8")
         except (LookupError, ValueError):

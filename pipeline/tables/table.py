@@ -2,18 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import polars as pl
+import polars.selectors as cs
 
 from crb.pipeline.arrays import UNKNOWN, Ints
 from crb.pipeline.tables.columns import Column
+from crb.pipeline.tables.frames import TableSource, source_name
 from crb.pipeline.tables.read_options import ReadOptions
 from crb.pipeline.tables.reader.decoding import Source, list_sources
+from crb.pipeline.tables.reader.feature_kinds import settle_kind
 from crb.pipeline.tables.reader.formats import read_sheets
 from crb.pipeline.tables.reader.headers import words
-from crb.pipeline.tables.reader.layout import Found, Request
+from crb.pipeline.tables.reader.layout import Features, Found, Request
 from crb.pipeline.tables.reader.numbers import read_numbers
 from crb.pipeline.tables.reader.sheet import Origins, Sheet
 from crb.pipeline.tables.reader.texts import read_booleans, read_texts
@@ -29,7 +31,7 @@ class Table:
     """
 
     frame: pl.DataFrame
-    features: tuple[str, ...]  # the other numeric columns of `frame`, in lower_snake_case
+    features: tuple[str, ...]  # the other columns of `frame`, in lower_snake_case
     notes: tuple[str, ...]  # what was assumed or left out
     origins: Origins
 
@@ -39,24 +41,26 @@ class Table:
 
 
 def read_table(
-    source: Path,
+    source: TableSource,
     columns: Sequence[Column],
     options: ReadOptions,
     *,
-    features: bool = False,
+    features: Features = False,
     categorical: bool = False,
+    role: str = "data",
 ) -> Table:
-    """Reads a file, a folder of files, or standard input for "-". A table may have no rows.
+    """Reads a file, a folder of files, standard input for "-", or a frame. There may be no rows.
 
     With `categorical`, text stays Categorical, which takes a quarter of the memory.
+    Messages call a frame after its `role`.
     """
-    sources, notes = list_sources([source])
+    sources, notes = list_sources([source], role)
     parts = list(read_parts(sources, columns, options, notes, features=features))
     if not parts:
         raise InputError(f"{source}: every file in the folder is empty")
-    frame = pl.concat([part.frame for part in parts], how="diagonal")
+    frame = _joined([part.frame for part in parts])
     found = tuple(dict.fromkeys(name for part in parts for name in part.features))
-    _check_mapping(source, columns, options, frame.columns)
+    _check_mapping(source_name(source, role), columns, options, frame.columns)
     sizes = np.concatenate([np.diff(part.origins.first) for part in parts])
     origins = Origins(
         tuple(file for part in parts for file in part.origins.files),
@@ -74,7 +78,7 @@ def read_parts(
     options: ReadOptions,
     notes: list[str],
     *,
-    features: bool = False,
+    features: Features = False,
 ) -> Iterator[Table]:
     """A table for each run of files with one layout, its text Categorical."""
     for sheet in read_sheets(sources, Request(columns, options, features), notes):
@@ -107,8 +111,21 @@ def number_labels(texts: pl.Series) -> tuple[tuple[str, ...], Ints]:
     return tuple(labels.cast(pl.String)), rows.to_numpy()
 
 
+def _joined(frames: list[pl.DataFrame]) -> pl.DataFrame:
+    """A feature that is a label in one file is a label in all."""
+    labels = [name for frame in frames for name in frame.select(cs.categorical()).columns]
+    others = cs.by_name(labels, require_all=False) - cs.categorical()
+    as_text = others.cast(pl.String).str.strip_suffix(".0").cast(pl.Categorical)
+    return pl.concat([frame.with_columns(as_text) for frame in frames], how="diagonal_relaxed")
+
+
 def _read_values(sheet: Sheet, options: ReadOptions) -> Table:
-    found, notes = sheet.layout.found, list(sheet.notes)
+    notes = list(sheet.notes)
+    settled = (
+        settle_kind(sheet, each, notes) if each.column.kind == "feature" else each
+        for each in sheet.layout.found
+    )
+    found = [each for each in settled if each]
 
     def of_kind(*kinds: str) -> list[Found]:
         return [each for each in found if each.column.kind in kinds]
@@ -155,7 +172,7 @@ def _assumption(found: Found, options: ReadOptions) -> str | None:
 
 
 def _check_mapping(
-    source: Path, columns: Sequence[Column], options: ReadOptions, found: Sequence[str]
+    source: str, columns: Sequence[Column], options: ReadOptions, found: Sequence[str]
 ) -> None:
     for name, header in options.columns.items():
         meant = next((names for each in columns if name in (names := names_of([each]))), {name})

@@ -12,6 +12,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, AnyStr, cast
 
+import polars as pl
+
+from crb.pipeline.tables.frames import TableSource, source_name, to_polars
 from crb.schemas.errors import InputError
 
 BLOCK_BYTES = 1 << 24
@@ -32,10 +35,10 @@ _WESTERN = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byt
 
 @dataclass(frozen=True)
 class Source:
-    """A file, or what came on standard input. It can be read more than once."""
+    """A file, a frame, or what came on standard input. It can be read more than once."""
 
     name: str
-    content: Path | bytes
+    content: Path | bytes | pl.DataFrame
 
     @property
     def stem(self) -> str:
@@ -44,6 +47,7 @@ class Source:
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         content = self.content
+        assert not isinstance(content, pl.DataFrame)
         try:
             with io.BytesIO(content) if isinstance(content, bytes) else content.open("rb") as file:
                 packed = file.read(2) == b"\x1f\x8b"
@@ -59,11 +63,14 @@ class Source:
             return file.read(most_bytes)
 
 
-def list_sources(paths: Sequence[Path]) -> tuple[list[Source], list[str]]:
+def list_sources(paths: Sequence[TableSource], role: str) -> tuple[list[Source], list[str]]:
     """The files that `paths` name, folders included, and notes on those passed over."""
     sources, notes = [], []
-    for path in paths:
-        if str(path) == "-":
+    for number, path in enumerate(paths, 1):
+        if not isinstance(path, Path):
+            name = source_name(path, role) + f" {number}" * (len(paths) > 1)
+            sources.append(Source(name, to_polars(path, name)))
+        elif str(path) == "-":
             sources.append(Source("standard input", sys.stdin.buffer.read()))
         elif path.is_dir():
             files = [file for file in sorted(path.rglob("*")) if _is_visible(file, path)]

@@ -6,22 +6,24 @@ from dataclasses import replace
 from itertools import groupby
 from typing import Literal
 
+import polars as pl
+
 from crb.pipeline.tables.reader.decoding import Decoder, Source
 from crb.pipeline.tables.reader.delimited import Dialect, find_dialect, read_delimited
 from crb.pipeline.tables.reader.json_rows import read_json
 from crb.pipeline.tables.reader.layout import Layout, Request
 from crb.pipeline.tables.reader.sheet import Sheet
 from crb.pipeline.tables.reader.stored import (
-    find_parquet_layout,
-    read_parquet,
+    find_typed_layout,
     read_records,
+    read_typed,
     read_workbook,
 )
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _JSON_START = re.compile(r"\s*((```|//|#).*\n\s*)*(\[\s*)?\{")
 
-# How to read a file: as delimited text, as Parquet, or by itself in the named way.
+# How to read a file: as delimited text, as typed columns, or by itself in the named way.
 _Form = Dialect | Layout | Literal["workbook", "json"]
 
 
@@ -32,7 +34,7 @@ def read_sheets(sources: Sequence[Source], request: Request, notes: list[str]) -
         if isinstance(form, Dialect):
             yield read_delimited(alike, form, request)
         elif isinstance(form, Layout):
-            yield read_parquet(alike, form)
+            yield read_typed(alike, form)
         elif form == "workbook":
             yield from (read_workbook(source, request) for source in alike)
         else:
@@ -45,6 +47,9 @@ def _forms(
     decoder = Decoder(request.options.encoding)
     by_first_line: dict[bytes, Dialect] = {}
     for source in sources:
+        if isinstance(source.content, pl.DataFrame):
+            yield source, find_typed_layout(source, request)
+            continue
         start = source.read(1024)
         first_line = start[: start.find(b"\n") + 1]
         if first_line in by_first_line:
@@ -54,7 +59,7 @@ def _forms(
         elif start.startswith(_WORKBOOK_MARKS):
             yield source, "workbook"
         elif start.startswith(b"PAR1"):
-            yield source, find_parquet_layout(source, request)
+            yield source, find_typed_layout(source, request)
         elif _JSON_START.match(head := decoder.head(source)):
             yield source, "json"
         else:

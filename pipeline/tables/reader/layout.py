@@ -2,16 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 from crb.pipeline.tables.columns import Column
 from crb.pipeline.tables.read_options import ReadOptions
+
+# Whether the other columns are read: none, those with numbers, or those with labels too.
+Features = bool | Literal["labels too"]
 
 
 @dataclass(frozen=True)
 class Request:
     columns: Sequence[Column]
     options: ReadOptions
-    features: bool = False
+    features: Features = False
 
 
 @dataclass(frozen=True)

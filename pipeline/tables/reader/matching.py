@@ -33,6 +33,8 @@ def match_columns(
             options = _with_interval_end(options, free, request)
         if column.kind == "date":
             options = _holding_dates(options, sample)
+        if column.kind == "time" and column.lenient and not mapped:
+            options = [each for each in options if _may_hold_times(sample, each[1])]
         if not options:
             continue
         choice, (position, *rivals) = options[0]
@@ -51,6 +53,15 @@ def match_columns(
         found.append(Found(choice, header[position], position, date))
         names[position] = ""
     return found
+
+
+def _may_hold_times(sample: Rows, fitting: list[int]) -> bool:
+    """A column called "observed" or "announced" may as well hold kWh, or yes and no."""
+    cells = [row[at] for row in sample for at in fitting if at < len(row) and row[at]]
+    return len(fitting) == 1 and (
+        not cells
+        or any(DATE.match(cell) or cell[:9].isdecimal() & (len(cell) > 8) for cell in cells)
+    )
 
 
 def _holding_dates(
@@ -102,9 +113,14 @@ def find_features(
         name = renamed.get(words(cell), "_".join(words(cell)))
         is_empty = not any(at < len(row) and row[at] for row in sample)
         is_numeric = is_empty or share_like(NUMBER, sample, at) >= 0.5 or name == "temperature_c"
-        if name and at not in used and name not in names and is_numeric:
-            unit = "°C" if name.endswith("_c") else ""
-            column = Column(name, "number", required=False, may_be_empty=True, unit=unit)
-            features.append(Found(column, cell, at, is_feature=True))
-            names.add(name)
+        if not name or at in used or name in names:
+            continue
+        if request.features == "labels too":
+            column = Column(name, "feature")
+        elif is_numeric:
+            column = Column(name, "number", unit="°C" if name.endswith("_c") else "")
+        else:
+            continue
+        features.append(Found(column.optional(), cell, at, is_feature=True))
+        names.add(name)
     return features

@@ -25,6 +25,11 @@ def read_numbers(
         readings = _both_ways(texts, found.column.unit)
         if (row := first_row(readings["bad"], codes)) is None:
             spelled[found] = (readings, codes)
+        elif found.column.lenient:
+            count = readings["bad"].gather(codes).sum()
+            problem = "is not a number, so it is a gap" + f", like {count - 1:,} more" * (count > 1)
+            notes.append(str(sheet.refuse(found, row, problem)))
+            spelled[found] = (readings, codes)
         elif found.is_feature and found.column.name not in ("temperature_c", "price"):
             notes.append(f"left out a column: {sheet.refuse(found, row, 'is not a number')}")
         else:
@@ -53,6 +58,10 @@ def read_numbers(
         for found, numbers in values.items()
         if not (found.is_feature and numbers.null_count() == len(numbers))
     }
+
+
+def is_number(texts: pl.Series) -> pl.Series:
+    return ~_both_ways(texts, "")["bad"]
 
 
 def _both_ways(texts: pl.Series, unit: str) -> pl.DataFrame:

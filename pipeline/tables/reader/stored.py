@@ -1,4 +1,4 @@
-"""Formats that keep their cells apart for us: workbooks, Parquet and JSON."""
+"""Formats that keep their cells apart for us: workbooks, Parquet, frames and JSON."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -52,14 +52,14 @@ def read_records(name: str, records: pl.DataFrame, request: Request) -> Sheet:
     return _build({name: [cells]}, _named_layout(name, cells, request), first_row=1)
 
 
-def find_parquet_layout(source: Source, request: Request) -> Layout:
-    with _scan_parquet(source) as rows:
+def find_typed_layout(source: Source, request: Request) -> Layout:
+    with _scan(source) as rows:
         return _named_layout(source.name, _flat(rows.head(HEAD_ROWS).collect()), request)
 
 
-def read_parquet(sources: Sequence[Source], layout: Layout) -> Sheet:
+def read_typed(sources: Sequence[Source], layout: Layout) -> Sheet:
     def blocks(source: Source) -> Iterator[pl.DataFrame]:
-        with _scan_parquet(source) as rows:
+        with _scan(source) as rows:
             for first in range(0, rows.select(pl.len()).collect().item(), _BLOCK_ROWS):
                 yield _flat(rows.slice(first, _BLOCK_ROWS).collect())
 
@@ -67,7 +67,11 @@ def read_parquet(sources: Sequence[Source], layout: Layout) -> Sheet:
 
 
 @contextmanager
-def _scan_parquet(source: Source) -> Iterator[pl.LazyFrame]:
+def _scan(source: Source) -> Iterator[pl.LazyFrame]:
+    """A frame's rows, or a Parquet file's."""
+    if isinstance(source.content, pl.DataFrame):
+        yield source.content.lazy()
+        return
     try:
         yield pl.scan_parquet(source.content, glob=False, hive_partitioning=False)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):

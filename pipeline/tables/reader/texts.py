@@ -8,6 +8,7 @@ from crb.schemas.fields import MAX_ID_LENGTH
 
 _YES = ("1", "1.0", "1,0", "true", "t", "yes", "y", "x", "on", "ja", "oui", "wahr", "vrai")
 _NO = ("0", "0.0", "0,0", "false", "f", "no", "n", "off", "nein", "non", "falsch", "faux")
+YES_OR_NO = dict.fromkeys(_YES, True) | dict.fromkeys(_NO, False)
 # Western words have a few accented letters among plain ones. Other scripts, read as
 # Windows-1252, give long runs of them, and symbols.
 _NOT_WESTERN = (
@@ -22,6 +23,10 @@ def read_texts(sheet: Sheet, found: Found, notes: list[str]) -> pl.Series:
         # Spreadsheets keep a cell as text with ="007", and `writing` does with an apostrophe.
         texts = texts.str.replace(r'^="(.+)"$', "$1").str.replace(r"^'('*[=+\-@])", "$1")
     texts = texts.str.normalize("NFC").str.replace_all("\xa0", " ")
+    if found.is_feature:
+        # As a label, "none" is an answer: a home with no heating.
+        gaps = [word for word in MISSING if word not in ("none", "nil")]
+        texts = texts.set(texts.str.to_lowercase().is_in(gaps).fill_null(True), None)
     if sheet.guessed_encoding:
         if (row := first_row(texts.str.contains(_NOT_WESTERN), codes)) is not None:
             problem = (
@@ -45,8 +50,7 @@ def read_texts(sheet: Sheet, found: Found, notes: list[str]) -> pl.Series:
 def read_booleans(sheet: Sheet, found: Found) -> pl.Series:
     texts, codes = sheet.spellings(found)
     texts = texts.str.to_lowercase()
-    meanings = dict.fromkeys(_YES, True) | dict.fromkeys(_NO, False)
-    values = texts.replace_strict(meanings, default=None, return_dtype=pl.Boolean)
+    values = texts.replace_strict(YES_OR_NO, default=None, return_dtype=pl.Boolean)
     if (row := first_row(values.is_null() & ~texts.is_in(MISSING), codes)) is not None:
         raise sheet.refuse(found, row, "is not yes or no, true or false, 1 or 0")
     return by_row(values, codes)

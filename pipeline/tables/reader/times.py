@@ -11,6 +11,7 @@ from crb.pipeline.tables.reader.layout import Found
 from crb.pipeline.tables.reader.sheet import Sheet, first_row
 from crb.pipeline.tables.reader.spellings import read_spellings
 from crb.pipeline.tables.reader.zones import to_utc
+from crb.schemas.errors import InputError
 from crb.schemas.fields import DAY_US, SECOND_US
 
 UTC_TIME = pl.Datetime("us", "UTC")
@@ -27,7 +28,35 @@ def read_times(
     users: pl.Series | None,
     notes: list[str],
 ) -> dict[str, pl.Series]:
-    """A stamp comes back null where it is a placeholder for a time that the clocks skipped."""
+    """A stamp comes back null where it is a placeholder for a time that the clocks skipped.
+
+    A lenient column that cannot be read is left out, unless --column asked for it.
+    """
+    spare = [
+        each for each in columns if each.column.lenient and each.column.name not in options.columns
+    ]
+    try:
+        return _read(sheet, columns, options, users, notes)
+    except InputError:
+        if not spare:
+            raise
+    needed = [each for each in columns if each not in spare]
+    values = _read(sheet, needed, options, users, notes)
+    for each in spare:
+        try:
+            values |= _read(sheet, [*needed, each], options, users, [])
+        except InputError as error:
+            notes.append(f"left out a column: {error}")
+    return values
+
+
+def _read(
+    sheet: Sheet,
+    columns: Sequence[Found],
+    options: ReadOptions,
+    users: pl.Series | None,
+    notes: list[str],
+) -> dict[str, pl.Series]:
     spelled: _Spelled = {}
     for found in columns:
         texts, codes = sheet.spellings(found)

@@ -189,3 +189,9 @@ def test_a_signalled_user_with_no_meter_stays_in_the_log():
     ]
     with pytest.raises(InputError, match="no user in the signals has readings"):
         prepare_log(BY_DAY, events, signals[1:], TEN_IN_TEN)
+
+
+def test_the_usual_load_is_that_of_the_last_ten_like_days_with_no_gap():
+    readings = home(lambda at: None if (at.day, at.hour) == (29, 18) else at.day)
+    row = last_row(readings, BaselineRule(1, 1), (WEDNESDAY, 2))
+    assert row["load_kw"] == np.mean([30, 26, 25, 24, 23, 22, 19, 18, 17, 16])

@@ -87,3 +87,36 @@ def test_the_london_log(sample_data):
         log.reduction_kwh, pl.read_csv(path)["reduction_kwh"].to_numpy().reshape(57, 34)
     )
     assert (log.signalled.sum(axis=1) == 8).all()
+
+
+def with_column(name, *cells):
+    return "\n".join(map(",".join, zip(LOG.splitlines(), (name, *cells), strict=True)))
+
+
+def test_an_outcome_is_never_known_before_its_event_ends(read):
+    log = read(with_column("Observed", "2024-07-03T18:00Z", "2024-07-04T00:00Z", "", ""))
+    late, early = to_micros(utc(2024, 7, 4)), to_micros(utc(2024, 7, 3, 20))
+    assert log.observed_us.tolist() == [[-1, late], [-1, -1], [-1, early]]
+    assert log.announced_us is log.load_kw is None
+
+
+def test_an_event_is_announced_by_its_start(read):
+    log = read(with_column("announced_at", "", "2024-07-09T00:00Z", "", "2024-07-02T09:00Z"))
+    expected = [utc(2024, 7, 1, 17), utc(2024, 7, 2, 17), utc(2024, 7, 2, 9)]
+    assert log.announced_us.tolist() == list(map(to_micros, expected))
+
+
+@pytest.mark.parametrize("name", ["observed", "observed_at", "announced", "announced_at", "time"])
+@pytest.mark.parametrize("cell", ["yes", "45000", "2024-07-09 10:00", "17:00"])
+def test_other_uses_of_those_headers_stop_nothing(read, name, cell):
+    log = read(with_column(name, *[cell] * 4))
+    assert log.observed_us is log.announced_us is None
+    assert (name in log.features) == (cell == "45000" and not name.endswith("_at"))
+
+
+def test_a_load_is_the_users_if_it_varies_within_an_event(read):
+    own = read(with_column("load_kw", "1", "2", "", "4"))
+    assert_array_equal(own.load_kw, [[np.nan, 2], [np.nan, np.nan], [4, 1]])
+    shared = read(with_column("load_kw", "1", "2", "3", "1"))
+    assert (shared.load_kw, shared.features["load_kw"].tolist()) == (None, [2, 3, 1])
+    assert "load_kw" not in own.features

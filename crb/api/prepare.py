@@ -1,0 +1,73 @@
+"""`crb.prepare`"""
+
+import os
+from collections.abc import Sequence
+from datetime import date, datetime
+from pathlib import Path
+from typing import Literal, Unpack
+
+import polars as pl
+
+from crb.api.reading import FileOptions, PathOrFrame, log_notes, read_options, table_source
+from crb.pipeline.metering.baseline import BaselineRule
+from crb.pipeline.metering.files import Inputs, prepare_files
+from crb.schemas.errors import InputError
+
+
+def prepare(
+    meters: PathOrFrame | Sequence[PathOrFrame],
+    events: PathOrFrame,
+    *,
+    baseline: str,
+    signals: PathOrFrame | None = None,
+    weather: PathOrFrame | None = None,
+    holidays: PathOrFrame | None = None,
+    adjust: Literal["additive", "ratio"] | None = None,
+    adjust_cap: float | None = None,
+    local_zone: str | None = None,
+    since: date | str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    **file_options: Unpack[FileOptions],
+) -> pl.DataFrame:
+    """Turns meter readings and an event calendar into an event log, as `crb prepare` does.
+
+    Each table is a path, or a polars or pandas frame, and each keyword is the flag of that name.
+    `holidays` may also be a code such as "GB-ENG". The log is returned, and written to `out` if
+    that is given. What was assumed or left out is logged as warnings by the logger "crb". Bad
+    input raises `crb.InputError`.
+
+    A home that uses 2 kW, and halves that for two hours:
+
+    >>> import polars as pl
+    >>> from datetime import datetime
+    >>> hours = pl.datetime_range(datetime(2024, 7, 1), datetime(2024, 7, 18), "1h", eager=True)
+    >>> start, end = datetime(2024, 7, 17, 17), datetime(2024, 7, 17, 19)
+    >>> kwh = 2.0 - hours.is_between(start, end, closed="left").cast(float)
+    >>> meters = pl.DataFrame({"user_id": "007", "time": hours, "kwh": kwh})
+    >>> events = pl.DataFrame({"event_id": "jul-17", "start": start, "end": end})
+    >>> log = prepare(meters, events, baseline="10-in-10", time_zone="Europe/London")
+    >>> log.select("event_id", "user_id", "reduction_kwh", "load_kw").rows()
+    [('jul-17', '007', 2.0, 2.0)]
+    """
+    options = read_options(file_options)
+    rule = BaselineRule.named(baseline, adjust, adjust_cap)
+    several = meters if isinstance(meters, Sequence) and not isinstance(meters, str) else [meters]
+    given = Inputs(
+        [table_source(each) for each in several],
+        table_source(events),
+        None if signals is None else table_source(signals),
+        None if weather is None else table_source(weather),
+        holidays if holidays is None or isinstance(holidays, str) else table_source(holidays),
+        local_zone,
+        None if since is None else _day(since),
+    )
+    log, summary = prepare_files(given, options, rule, None if out is None else Path(out))
+    log_notes(summary["notes"])
+    return log.cast({pl.Categorical: pl.String}).cast({"signalled": pl.Boolean})
+
+
+def _day(since: date | str) -> date:
+    try:
+        return datetime.fromisoformat(str(since)).date()
+    except ValueError:
+        raise InputError(f"--since: {since!r} is not a date such as 2024-07-31") from None
