@@ -1,0 +1,69 @@
+"""Users' features: names to numbers or labels, with gaps."""
+
+import re
+from dataclasses import dataclass
+
+import polars as pl
+
+from crb.pipeline.tables import columns
+from crb.pipeline.tables.frames import TableSource
+from crb.pipeline.tables.read_options import ReadOptions
+from crb.pipeline.tables.table import Table, read_table
+from crb.schemas.errors import InputError
+
+USER_COLUMNS = (columns.USER_ID, columns.LOAD_KW)
+_NEARLY_UNIQUE = 0.8
+# Among fewer users any label may be unique, so the header or an @ must show a personal detail.
+_FEWEST_USERS = 10
+_PERSONAL = re.compile(
+    r"((first|last|full|given|family|sur|user|customer|contact|account|holder)_?)*name"
+    r"|.*(address|street|mail|phone|mobile|iban|note|comment|remark).*"
+)
+
+
+@dataclass(frozen=True)
+class UserTable:
+    frame: pl.DataFrame  # user_id, then Float64 for a number and String for a label; null is a gap
+    notes: tuple[str, ...]
+
+
+def read_users(source: TableSource, options: ReadOptions) -> UserTable:
+    """A table with a row for each user. A repeated row counts once."""
+    table = read_table(source, USER_COLUMNS, options, features="labels too", role="users")
+    if table.frame.is_empty():
+        raise InputError(f"{table.origins.summary()}: there are no rows below the header")
+    notes = list(table.notes)
+    frame = table.frame.select("user_id", *user_features(table, notes))
+    distinct = frame.with_row_index("#row").unique(frame.columns, keep="first", maintain_order=True)
+    for user_id in distinct.filter(pl.col("user_id").is_duplicated())["user_id"].head(1):
+        first, second = distinct.filter(user_id=user_id)["#row"].head(2)
+        raise InputError(
+            f"{table.where(second)}: user {user_id!r} has other values in {table.where(first)}. "
+            "Keep one row for each user"
+        )
+    if repeats := len(frame) - len(distinct):
+        notes.append(f"{table.origins.summary()}: left out {repeats:,} repeated rows")
+    return UserTable(distinct.drop("#row"), tuple(notes))
+
+
+def user_features(table: Table, notes: list[str]) -> list[pl.Series]:
+    """The columns that can tell users apart by kind. Names and addresses only tell who they are."""
+    features = []
+    for name in [columns.LOAD_KW.name, *table.features]:
+        cells = table.frame.get_column(name, default=None)
+        if cells is None or cells.null_count() == len(cells):
+            continue
+        if cells.dtype != pl.String:
+            features.append(cells.cast(pl.Float64))
+        elif _identifies(cells, table.frame["user_id"]):
+            notes.append(f"left out the column {name}, whose text is nearly unique to each user")
+        else:
+            features.append(cells)
+    return features
+
+
+def _identifies(labels: pl.Series, user_ids: pl.Series) -> bool:
+    users = user_ids.filter(labels.is_not_null()).n_unique()
+    is_personal = _PERSONAL.fullmatch(labels.name) or labels.str.contains(r"\w@\w").any()
+    is_unique = labels.drop_nulls().n_unique() > _NEARLY_UNIQUE * users
+    return is_unique and (users >= _FEWEST_USERS or bool(is_personal))

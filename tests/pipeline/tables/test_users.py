@@ -1,0 +1,65 @@
+import pandas as pd
+import polars as pl
+import pytest
+
+from crb.pipeline.tables.read_options import ReadOptions
+from crb.pipeline.tables.users import read_users
+from crb.schemas.errors import InputError
+
+HEADER = "Customer ID;Owner;Avg load (kW);Floor area;Has EV;Heating;Area;ZIP;Joined;Spare"
+
+
+def line(n):
+    area = "big" if n == 3 else f"{50 + n},5"
+    ev, heating = ("Yes", "no", "")[n % 3], ("gas", "None", "n/a")[n % 3]
+    return f"{n:03};Owner {n};0,{n + 1};{area};{ev};{heating};0{n % 2}1;9410{n % 2};2024-01-05;"
+
+
+def read(folder, *lines):
+    (folder / "users.csv").write_text("\n".join(lines))
+    return read_users(folder / "users.csv", ReadOptions())
+
+
+def test_columns_become_numbers_or_labels(tmp_path):
+    users = read(tmp_path, HEADER, *map(line, range(12)), line(0))
+    names = ["user_id", "load_kw", "floor_area", "has_ev", "heating", "area", "zip"]
+    assert users.frame.columns == names
+    assert users.frame.dtypes == [pl.String, *[pl.Float64] * 3, *[pl.String] * 3]
+    assert users.frame.rows()[1:4] == [
+        ("001", 0.2, 51.5, 0.0, "None", "011", "94101"),
+        ("002", 0.3, 52.5, None, None, "001", "94100"),
+        ("003", 0.4, None, 1.0, "gas", "011", "94101"),
+    ]
+    assert len(users.frame) == 12
+    notes = "\n".join(users.notes)
+    for said in ("owner, whose text is nearly unique", "'Joined'", "'big'", "1 repeated"):
+        assert said in notes
+
+
+def test_among_few_users_a_label_is_kept_and_a_personal_detail_is_not(tmp_path):
+    users = read(tmp_path, "id,Last name,contact,heating", "1,A,a@example.com,gas")
+    assert users.frame.to_dicts() == [{"user_id": "1", "heating": "gas"}]
+
+
+def test_a_frame_is_read_as_its_file_is():
+    frame = pd.DataFrame({"id": [7, 8], "loadKw": [1.5, None], "pool": [True, False]})
+    assert read_users(frame, ReadOptions()).frame.rows() == [("7", 1.5, 1.0), ("8", None, 0.0)]
+
+
+def test_a_feature_that_is_a_label_in_one_file_is_one_in_all(tmp_path):
+    (tmp_path / "a.csv").write_text("id,band\n1,2\n")
+    (tmp_path / "b.csv").write_text("band,id\nB,2\n")
+    assert read_users(tmp_path, ReadOptions()).frame.rows() == [("1", "2"), ("2", "B")]
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        (("id,rooms", "1,2", "1,3"), "row 3: user '1' has other values in .*row 2"),
+        (("id,load_kw", "1,high"), "row 2, column load_kw: 'high' is not a number"),
+        (("id,rooms",), "no rows"),
+    ],
+)
+def test_refusals(tmp_path, lines, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, *lines)
