@@ -18,7 +18,7 @@ import numpy as np
 from crb.pipeline.arrays import Floats
 from crb.pipeline.backtest.assumed import assume_program
 from crb.pipeline.backtest.gain import Gain, OffPolicyEvaluator
-from crb.pipeline.backtest.history import History
+from crb.pipeline.backtest.log_messages import LogMessages
 from crb.pipeline.backtest.run import observe
 from crb.pipeline.backtest.walk import walk
 from crb.pipeline.tables.event_log import EventLog
@@ -51,9 +51,9 @@ def check(log: EventLog, effect_kwh: Floats) -> dict[str, bool]:
     # Learning takes nearly all of the time, and an interval must hold however often it is done.
     epochs = {"epoch_events": len(log.event_ids) // EPOCHS}
     program = assume_program(log, None, "coverage").program.model_copy(update=epochs)
-    history = History(log, program, assumed=True)
+    messages = LogMessages(log, program, None)
     evaluator = OffPolicyEvaluator(observe(log))
-    choices = walk(history, None, ["learner", "random"]).choices
+    choices = walk(messages, ["learner", "random"], assumed=True).choices
     signals = {name: each.probability for name, each in choices.items()}
     gains = {name: evaluator.gain(each) for name, each in signals.items()}
     signals["logged"], gains["logged"] = log.signalled * 1.0, evaluator.logged_gain()

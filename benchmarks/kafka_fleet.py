@@ -10,7 +10,6 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from datetime import datetime
 from pathlib import Path
 
 import psutil
@@ -52,10 +51,10 @@ class Timed(Lockstep):
         self.seconds["  the decider's CPU in that, s"].append(self._cpu_s("decider") - cpu_s)
         return super().decide(context)
 
-    def learn(self, observed_at: datetime, users: int) -> None:
+    def learn(self, users: int) -> None:
         """The first model may have only some of the outcomes, so the last one is timed."""
         began_s, cpu_s = time.time(), self._cpu_s("learner")
-        while not self._has_model(observed_at):
+        while not self._has_model():
             self._pause(0.1)
         self._await_quiet()
         records = read_backwards(self._log, topic_name(self._program.name, "models"))
@@ -81,7 +80,7 @@ class Timed(Lockstep):
 class Hurried(Lockstep):
     """Does not wait for the learner, which solves as often as it can."""
 
-    def learn(self, observed_at: datetime, users: int) -> None:
+    def learn(self, users: int) -> None:
         pass
 
 

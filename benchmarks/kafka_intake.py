@@ -80,7 +80,9 @@ def ready_workers(log: Log, program: Program) -> dict[str, Callable[[], None]]:
         return run
 
     return {
-        "observations": intake(decider.session, "observations", lambda: decider.intake.read(0)),
+        "observations": intake(
+            decider.session, "observations", lambda: decider.intake.read_users("observations")
+        ),
         "outcomes": intake(learner.session, "outcomes", learner._catch_up),
     }
 

@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.learning import large_evidence, parse_size
-from crb.consumers.calendar import Decided
 from crb.consumers.learner.worker import Learner
 from crb.consumers.runtime.checkpoint import Checkpoint
 from crb.consumers.runtime.log_session import LogSession
+from crb.pipeline.engine.calendar import Decided
 from crb.pipeline.records.event import Event
 from crb.pipeline.records.ledger import Entry, pack_outcomes
 from crb.pipeline.records.status import Status
@@ -30,11 +30,11 @@ def add_event(learner, evidence, number):
     entry.write("status", rows, np.where(signalled, Status.SELECTED, Status.OUTRANKED))
     entry.write("states", rows, evidence.states[number])
     entry.write("expected_kwh", rows, np.ones(len(rows)))
-    entry.write("cohorts", rows, learner.cohorts.add(["a", "b"])[rows % 2])
+    entry.write("cohorts", rows, learner.engine.users.cohorts.add(["a", "b"])[rows % 2])
     entry.add_outcomes(pack_outcomes(rows, end_us, signalled, evidence.reduction_kwh[number]))
-    learner.journal.entries[entry.event.id] = entry
+    learner.engine.history.entries[entry.event.id] = entry
     decided = Decided(start_us, end_us, start_us, "simulated", start_us)
-    learner.journal.calendar.decided[entry.event.id] = decided
+    learner.engine.calendar.decided[entry.event.id] = decided
     learner._note_change(entry.event.id, np.inf)
 
 
@@ -45,13 +45,13 @@ def main():
     with tempfile.TemporaryDirectory() as folder, closing(open_log(f"{folder}/log.db")) as log:
         learner = Learner(program, LogSession(log, program.name, "learner"))
         learner.connect()
-        learner.journal.roster.add([f"home-{row:07}" for row in range(arguments.users)])
+        learner.engine.users.roster.add([f"home-{row:07}" for row in range(arguments.users)])
         for number in range(arguments.events):
             add_event(learner, evidence, number)
             if number >= arguments.events - 3:
                 learner.learn_now()
                 assert learner.manifest.epoch == number + 1
-                assert Checkpoint(Path(folder), "learner").save(learner.save())
+                assert Checkpoint(Path(folder), "learner").save(learner.engine.save())
     peak_bytes = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     print(
         f"{arguments.users:,} users, {arguments.events} events: {peak_bytes / 2**30:.2f} GiB, "

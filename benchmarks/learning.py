@@ -37,13 +37,14 @@ def large_evidence(users, events):
     program = default_program(problem, seed=0)
     policy = LearningPolicy(program.model_copy(update={"epoch_events": 3}), problem.users, None)
     play(policy, Fleet(problem, scenario.noise_kwh, seed=0), events)
-    small, copied = policy.evidence(), np.arange(users) % problem.users
+    small, copied = policy.loop.engine.epoch(whole=False).evidence, np.arange(users) % problem.users
     kwh, rng = small.reduction_kwh.take(copied, axis=1), np.random.default_rng(0)
     for row in kwh:
         row += 0.1 * rng.standard_normal(users, np.float32)
     evidence = Evidence(
         contexts=small.contexts,
         hours=small.hours,
+        budgets=small.budgets,
         states=small.states.take(copied, axis=1),
         signalled=small.signalled.take(copied, axis=1),
         reduction_kwh=kwh,

@@ -5,15 +5,16 @@ from collections import defaultdict
 import numpy as np
 import polars as pl
 
-from crb.consumers.runtime.intake import Journal
+from crb.consumers.runtime.intake import Intake
 from crb.consumers.runtime.log_session import LogSession
 from crb.pipeline.arrays import Ints
-from crb.pipeline.records.ledger import Entry
+from crb.pipeline.engine.engine import Engine
+from crb.pipeline.records.ledger import NEVER, Entry
 from crb.pipeline.records.status import is_selected
 from crb.pipeline.transport.log import Log
 from crb.schemas.errors import InputError
-from crb.schemas.outputs import Decision
-from crb.schemas.program import Program
+from crb.schemas.outputs import Decision, DecisionSummary
+from crb.schemas.program import MAX_MEMORY_EVENTS, Learning, Program
 
 # With more of an event's signals astray than this, its probabilities no longer describe them.
 _MOST_SHARE_ASTRAY = 0.05
@@ -21,15 +22,20 @@ _MOST_SHARE_ASTRAY = 0.05
 
 def export_event_log(log: Log, program: Program) -> pl.DataFrame:
     """It reads as the learner does, so corrections and lateness count the same way."""
-    journal = Journal(program, LogSession(log, program.name, "reader"))
+    everything = Learning(memory_events=MAX_MEMORY_EVENTS)
+    engine = Engine(program.model_copy(update={"learning": everything}), decides=False)
+    intake = Intake(engine, LogSession(log, program.name, "reader"))
     parts: dict[str, list[pl.DataFrame]] = defaultdict(list)
 
-    def note(decision: Decision, entry: Entry, rows: Ints) -> None:
-        parts[decision.event_id].append(_decided(decision, rows))
+    def note(part: DecisionSummary, _: bool) -> None:
+        if isinstance(part, Decision):
+            parts[part.event_id].append(
+                _decided(part, engine.users.roster.find(part.users.user_id))
+            )
 
-    journal.read_decisions(on_users=note)
-    journal.read_outcomes()
-    entries = sorted((journal.entries[each] for each in parts), key=lambda entry: entry.event.order)
+    intake.read_decisions(note)
+    intake.read_outcomes()
+    entries = [entry for entry in engine.history.for_learning() if entry.event.id in parts]
     frames = [_with_outcomes(pl.concat(parts.pop(entry.event.id)), entry) for entry in entries]
     if not sum(map(len, frames)):
         raise InputError(f"program {program.name} has decided nothing for any user yet")
@@ -74,5 +80,7 @@ def _with_outcomes(decided: pl.DataFrame, entry: Entry) -> pl.DataFrame:
         state="state",
         cohort="cohort",
         propensity=pl.when(pl.lit(bool(followed))).then("propensity"),
+        announced_at=pl.lit(event.announced_us).cast(time),
+        observed_at=pl.Series(entry.read("observed_us", rows)).replace(NEVER, None).cast(time),
         row="row",
     )

@@ -1,6 +1,7 @@
 """Chooses whom to signal in each demand-response event, and learns as it goes.
 
-The public API is what this module exports. Two users, one context and one state, one signal:
+The public API is what this module exports: `Engine` decides and learns, `prepare` and `backtest`
+work on past data, and `solve` plans for a known model, here of two users and one signal:
 
 >>> import crb
 >>> import numpy as np
@@ -21,15 +22,37 @@ The public API is what this module exports. Two users, one context and one state
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from crb.version import __version__
+
 if TYPE_CHECKING:
+    from crb.api.backtest import BacktestResult, backtest
+    from crb.api.engine import Engine
+    from crb.api.prepare import prepare
     from crb.pipeline.planning.problem import Problem, Solution
     from crb.pipeline.planning.solve import solve
     from crb.schemas.errors import InputError
+    from crb.schemas.outputs import Decision
 
-__all__ = ["InputError", "Problem", "Solution", "solve"]
+__all__ = [
+    "BacktestResult",
+    "Decision",
+    "Engine",
+    "InputError",
+    "Problem",
+    "Solution",
+    "__version__",
+    "backtest",
+    "prepare",
+    "solve",
+]
 
 # Imported on first use, so that the command line starts without the solver.
 _HOMES = {
+    "BacktestResult": "crb.api.backtest",
+    "backtest": "crb.api.backtest",
+    "Decision": "crb.schemas.outputs",
+    "Engine": "crb.api.engine",
+    "prepare": "crb.api.prepare",
     "InputError": "crb.schemas.errors",
     "Problem": "crb.pipeline.planning.problem",
     "Solution": "crb.pipeline.planning.problem",

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from crb import commands
+from crb import __version__, commands
 from crb.pipeline.transport.log import TransportError
 from crb.schemas.errors import InputError
 
@@ -53,7 +53,7 @@ class _Commands(click.Group):
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(package_name="crb-pipeline")
+@click.version_option(__version__)
 def main() -> None:
     """Choose whom to signal in each demand-response event, and learn as you go.
 

@@ -36,16 +36,12 @@ class _Budget(click.ParamType[float]):
     def convert(
         self, value: Any, param: click.Parameter | None, ctx: click.Context | None
     ) -> float:
-        from pydantic import TypeAdapter, ValidationError
-
-        from crb.schemas.errors import describe
-        from crb.schemas.fields import Budget
+        from crb.schemas.fields import checked_budget
 
         try:
-            budget: float = TypeAdapter(Budget).validate_python(value)
-        except ValidationError as error:
-            self.fail(f"{value}: {describe(error)}", param, ctx)
-        return budget
+            return checked_budget(value)
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
 
 
 BUDGET = _Budget()

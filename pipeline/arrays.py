@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 Bools = NDArray[np.bool_]
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.signedinteger[Any]]
+# What an object saves of itself: a JSON tree whose leaves may be arrays.
+Saved = dict[str, Any]
 
 # Stands for a state, cohort or row that is not known.
 UNKNOWN = -1

@@ -6,23 +6,24 @@ the true model. Every figure is then read back from the topics.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from itertools import count, pairwise
 from pathlib import Path
 
 import numpy as np
 
 from crb.pipeline.arrays import Floats
+from crb.pipeline.engine.models import NamedModel
 from crb.pipeline.learning.model import Model, half_precision
 from crb.pipeline.planning.solve import solve
 from crb.pipeline.transport.feed import read_topic
 from crb.pipeline.transport.log import Log
 from crb.pipeline.transport.newest import newest_model_and_report
 from crb.pipeline.transport.topics import topic_name
-from crb.pipeline.transport.wire.models import NamedModel, encode_model
+from crb.pipeline.transport.wire.models import encode_model
 from crb.producers.lockstep import Lockstep, Workers
 from crb.producers.publisher import Publisher
 from crb.producers.simulated import FIRST_START, NOTICE, SimulatedFleet
+from crb.schemas.fields import to_micros
 from crb.schemas.inputs import OutcomeBatch
 from crb.schemas.message import parse
 from crb.schemas.program import Exploration, Program
@@ -143,5 +144,4 @@ def _true_model(fleet: SimulatedFleet) -> NamedModel:
         converged=solution.converged,
         iterations=solution.iterations,
     )
-    as_of, now = FIRST_START - NOTICE, datetime.now(UTC)
-    return NamedModel(model, fleet.users.names, [], "true", 0, as_of, now, solve_seconds=0.0)
+    return NamedModel(model, fleet.users.names, [], "true", 0, to_micros(FIRST_START - NOTICE))

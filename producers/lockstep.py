@@ -1,18 +1,19 @@
 """For producers that go event by event, and wait for the workers in between."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from datetime import datetime
 from typing import Protocol
 
+from crb.pipeline.engine.columns import micros
 from crb.pipeline.transport.feed import drain, read_topic
 from crb.pipeline.transport.log import Log, Record
 from crb.pipeline.transport.topics import topic_name
 from crb.pipeline.transport.wire.decisions import decode_decisions
 from crb.pipeline.transport.wire.models import MANIFEST_KEY
 from crb.producers.publisher import Publisher
-from crb.schemas.inputs import Context
+from crb.schemas.fields import to_micros
+from crb.schemas.inputs import Batch, Context, OutcomeBatch
 from crb.schemas.message import Refused, parse
 from crb.schemas.outputs import Decision, ModelManifest
 from crb.schemas.program import Program
@@ -49,12 +50,19 @@ class Lockstep:
         self._decided: set[str] = set()
         self._model: ModelManifest | None = None
         self._learner_is_away = False
+        self._latest_us = 0  # Of the announcements and outcomes that were sent.
 
     def earlier_decisions(self) -> Iterator[Decision]:
         """Those on the topic already. Call it before anything is announced."""
         for decision in decode_decisions(read_topic(self._log, self._topic)):
             self._decided.add(decision.event_id)
             yield decision
+
+    def send(self, batches: Iterable[Batch]) -> None:
+        for batch in batches:
+            self.publisher.batch(batch)
+            if isinstance(batch, OutcomeBatch):
+                self._latest_us = max(self._latest_us, int(micros(batch, "observed_at").max()))
 
     def decide(self, context: Context) -> Decision:
         """Announce an event that is not decided yet, and wait for its decision."""
@@ -63,18 +71,19 @@ class Lockstep:
             self._workers.decide()
         decision = next(each for each in self._arrivals if each.event_id == context.event_id)
         self._decided.add(decision.event_id)
+        self._latest_us = max(self._latest_us, to_micros(context.announced_at))
         return decision
 
-    def learn(self, observed_at: datetime, users: int) -> None:
-        """Give the learner time to take in outcomes, the last of which were `observed_at`."""
+    def learn(self, users: int) -> None:
+        """Give the learner time to take in all that was sent."""
         if self._workers:
             self._workers.learn()
             return
-        if len(self._decided) % self._program.epoch_events:
+        if not self._decided or len(self._decided) % self._program.epoch_events:
             return
         wait_s = 0 if self._learner_is_away else _MODEL_WAIT_S + _MODEL_WAIT_S_A_USER * users
         until_s = time.monotonic() + wait_s
-        while not self._has_model(observed_at):
+        while not self._has_model():
             if time.monotonic() >= until_s:
                 if not self._learner_is_away:
                     self._tell("No new model came; going on without one. Is `crb learner` running?")
@@ -82,13 +91,13 @@ class Lockstep:
                 return
             time.sleep(_POLL_S)
 
-    def _has_model(self, observed_at: datetime) -> bool:
+    def _has_model(self) -> bool:
         for records in drain(self._models, self._models.ends()):
             for record in (record for record in records if record.key == MANIFEST_KEY):
                 with suppress(Refused):
                     self._model = parse(ModelManifest, record.value)
                     self._learner_is_away = False
-        return self._model is not None and self._model.as_of >= observed_at
+        return self._model is not None and to_micros(self._model.as_of) >= self._latest_us
 
     def _new_decision_records(self) -> Iterator[Record]:
         idle_polls = 0

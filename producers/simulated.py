@@ -117,17 +117,15 @@ class SimulatedFleet:
     def _send_outcomes(
         self, lockstep: Lockstep, decision: Decision, signalled: Bools, measured_kwh: Floats
     ) -> None:
-        observed_at = decision.end + _METERING_DELAY
-        lockstep.publisher.batch(
-            OutcomeBatch.model_construct(
-                event_id=decision.event_id,
-                user_id=self.users.names,
-                signalled=signalled.tolist(),
-                reduction_kwh=measured_kwh.tolist(),
-                observed_at=observed_at,
-            )
+        outcomes = OutcomeBatch.model_construct(
+            event_id=decision.event_id,
+            user_id=self.users.names,
+            signalled=signalled.tolist(),
+            reduction_kwh=measured_kwh.tolist(),
+            observed_at=decision.end + _METERING_DELAY,
         )
-        lockstep.learn(observed_at, len(self.users))
+        lockstep.send([outcomes])
+        lockstep.learn(len(self.users))
 
 
 def find_scenario(name: str) -> Scenario:

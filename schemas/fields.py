@@ -3,7 +3,9 @@
 from datetime import UTC, datetime, timedelta
 from typing import Annotated
 
-from pydantic import AfterValidator, AwareDatetime, Field
+from pydantic import AfterValidator, AwareDatetime, Field, TypeAdapter, ValidationError
+
+from crb.schemas.errors import InputError, describe
 
 MAX_RECORD_BYTES = 1_000_000
 MAX_ID_LENGTH = 256
@@ -49,3 +51,11 @@ Number = Annotated[float, Field(allow_inf_nan=False)]
 Kwh = Annotated[float, Field(allow_inf_nan=False, ge=-MAX_KWH, le=MAX_KWH)]
 Probability = Annotated[float, Field(ge=0, le=1)]
 Budget = Annotated[float, Field(ge=0, le=1e9), AfterValidator(_count_or_share)]
+
+
+def checked_budget(value: object) -> float:
+    try:
+        budget: float = TypeAdapter(Budget).validate_python(value)
+    except ValidationError as error:
+        raise InputError(f"a budget of {value}: {describe(error)}") from None
+    return budget

@@ -52,6 +52,12 @@ class Context(Message):
 class Batch(Message):
     user_id: Annotated[list[Id], Field(min_length=1)]
 
+    @classmethod
+    def of(cls, single: Message) -> "Batch":
+        fields: dict[str, Any] = dict(single)
+        fields["user_id"] = [fields["user_id"]]
+        return cls.model_construct(**fields)
+
     def each(self, field: str) -> list[Any]:
         """A field's value for each user."""
         column = getattr(self, field)

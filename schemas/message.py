@@ -45,11 +45,11 @@ class Message(BaseModel):
 M = TypeVar("M", bound=Message)
 
 
-def parse(schema: type[M], value: bytes | None) -> M:
+def parse(schema: type[M], value: bytes | None, most_bytes: int | None = MAX_RECORD_BYTES) -> M:
     if not value:
         raise Refused("empty", "the record has no value")
-    if len(value) > MAX_RECORD_BYTES:
-        raise Refused("too_large", f"{len(value):,} bytes; the limit is {MAX_RECORD_BYTES:,}")
+    if most_bytes and len(value) > most_bytes:
+        raise Refused("too_large", f"{len(value):,} bytes; the limit is {most_bytes:,}")
     try:
         message: M = schema.__pydantic_validator__.validate_json(value)
     except ValidationError as error:

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from crb.schemas.fields import Id, Number, Probability, Time
+from crb.schemas.fields import Budget, Id, Number, Probability, Time
 from crb.schemas.inputs import Mode
 from crb.schemas.message import Message, Reason
 
@@ -35,6 +35,8 @@ class DecisionSummary(Message):
     context: str
     budget: _Count
     """The most signals that this event may have."""
+    event_budget: Budget | None = None
+    """The budget that the event brought, if it did not leave that to the program."""
     enrolled: _Count
     signals: _Count
     """How many users are selected, over all parts."""

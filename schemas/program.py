@@ -20,8 +20,9 @@ from pydantic import (
 )
 
 from crb.schemas.errors import InputError, describe
-from crb.schemas.fields import MAX_CONTEXTS, MAX_STATES, Budget, Id, Number, Probability
+from crb.schemas.fields import DAY_US, MAX_CONTEXTS, MAX_STATES, Budget, Id, Number, Probability
 
+MAX_MEMORY_EVENTS = 100_000
 FATIGUE_LEVELS = 4
 DERIVED_STATES = tuple(
     f"fatigue-{level}{response}" for response in ("", "-missed") for level in range(FATIGUE_LEVELS)
@@ -162,7 +163,7 @@ class Learning(_Section):
     """`pooled` shares evidence between users. `paper` estimates each user alone."""
     half_life_events: _Positive | None = None
     """Forgetting: the events in which old evidence loses half of its weight."""
-    memory_events: Annotated[int, Field(ge=2, le=100_000)] = 120
+    memory_events: Annotated[int, Field(ge=2, le=MAX_MEMORY_EVENTS)] = 120
     """How many of the latest events the learner keeps, which bounds its memory."""
     tolerance: Annotated[float, Field(ge=1e-6, le=0.1)] = 1e-3
     """The relative gap at which a solve stops."""
@@ -228,6 +229,10 @@ class Program(_Section):
         """A setting that may differ by context, in the order of `contexts.names`."""
         names = self.contexts.names
         return [setting[name] if isinstance(setting, dict) else setting for name in names]
+
+    @property
+    def lateness_us(self) -> int:
+        return round(self.lateness_days * DAY_US)
 
     @property
     def fills_budget(self) -> bool:

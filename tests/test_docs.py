@@ -20,7 +20,7 @@ from crb.schemas.message import parse
 from crb.schemas.program import Program
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(text, language):
@@ -61,6 +61,15 @@ def test_the_dispatch_walkthrough_runs(tmp_path):
     decision = json.loads(re.search(r"^\{.*july-1.*", printed, re.M)[0])
     assert (decision["mode"], len(decision["selected"])) == ("live", 2)
     assert "july-1,2035-07-01T17:00:00Z" in (tmp_path / "summer.csv").read_text()
+
+
+def test_the_python_examples_run(monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    for script in blocks((ROOT / "docs/python.md").read_text(), "python"):
+        exec(script, {})
+    printed = capsys.readouterr().out
+    assert "The learner would have gained" in printed
+    assert float(printed.split()[-1]) > 25  # A lottery would get 20 kWh.
 
 
 def test_the_example_messages_are_valid():

@@ -65,8 +65,8 @@ def test_the_log_keeps_its_decisions_outcomes_and_dead_letters(crb, name):
 def test_a_checkpoint_is_restored_and_not_rebuilt(name, role, kind):
     worker = kind(load_program(Path(f"{name}.toml")), LogSession(None, name, role))
     Runtime(worker, Checkpoint(Path(f"{name}-state"), role)).restore()
-    assert list(worker.journal.calendar.decided) == ["e1", "e2", "e3", "e4", "e5"]
-    assert list(worker.journal.calendar.waiting) == ["e6"]
+    assert list(worker.engine.calendar.decided) == ["e1", "e2", "e3", "e4", "e5"]
+    assert list(worker.engine.calendar.waiting) == ["e6"]
 
 
 @each_program
@@ -89,7 +89,10 @@ def test_the_workers_go_on_where_they_stopped(name, has_state):
     assert None not in decision.users.state
 
     rig.workers.learn()
-    epoch, log = rig.workers.learner.epoch(), read_event_log(Path(f"{name}.csv"), ReadOptions())
+    epoch, log = (
+        rig.workers.learner.engine.epoch(),
+        read_event_log(Path(f"{name}.csv"), ReadOptions()),
+    )
     assert epoch.user_ids == list(log.user_ids)
     np.testing.assert_array_equal(epoch.evidence.signalled[:5], log.signalled)
     np.testing.assert_array_equal(epoch.evidence.reduction_kwh[:5], log.reduction_kwh)

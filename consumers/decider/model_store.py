@@ -1,15 +1,11 @@
 """The decider's models: it holds one, and knows where the others lie on the topic."""
 
 import logging
-from dataclasses import dataclass
 from itertools import chain
 
-import numpy as np
-
-from crb.consumers.runtime.checkpoint import State
 from crb.consumers.runtime.log_session import LogSession
-from crb.pipeline.arrays import UNKNOWN, Ints
-from crb.pipeline.learning.model import Model
+from crb.pipeline.arrays import Saved
+from crb.pipeline.engine.models import HeldModel
 from crb.pipeline.records.roster import Roster
 from crb.pipeline.transport.log import Record
 from crb.pipeline.transport.wire.models import MANIFEST_KEY, decode_model
@@ -23,25 +19,10 @@ _MOST_LISTED = 2000
 _logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class HeldModel:
-    manifest: ModelManifest
-    offset: int
-    model: Model
-    user_rows: Ints  # The model's row for each row of the roster, or UNKNOWN; the last is UNKNOWN.
-    cohorts: Roster
-
-    def rows(self, users: Ints, cohorts: Ints, cohort_labels: list[str]) -> Ints:
-        """A user whom the model does not know starts from their cohort, or else from the fleet."""
-        known = np.append(self.cohorts.find(cohort_labels), UNKNOWN)[cohorts]
-        starter = self.model.users + np.where(known == UNKNOWN, len(self.cohorts), known)
-        own = self.user_rows.take(users, mode="clip")
-        return np.where(own == UNKNOWN, starter, own)
-
-
 class ModelStore:
     def __init__(self, program: Program, session: LogSession) -> None:
-        self.held: HeldModel | None = None
+        self.manifest: ModelManifest | None = None  # Of the model that is held.
+        self._held: tuple[int, HeldModel] | None = None  # With its manifest's offset.
         self._program, self._session = program, session
         self._listed: list[tuple[int, int, int]] = []  # as_of_us, the manifest's offset, chunks
 
@@ -57,24 +38,24 @@ class ModelStore:
             as_of_us, offset, chunks = listing
             if known_us is not None and as_of_us > known_us:
                 continue
-            if self.held is None or self.held.offset != offset:
+            if self._held is None or self._held[0] != offset:
                 try:
-                    self.held = self._load(offset, chunks, roster)
+                    self._held = offset, self._load(offset, chunks, roster)
                 except Refused as refusal:
                     _logger.warning("passing over the model at offset %d: %s", offset, refusal)
                     self._listed.remove(listing)
                     continue
-            return self.held
+            return self._held[1]
         return None
 
     def knows_more_than(self, known_us: int) -> bool:
         """Whether the newest model learned from something later than `known_us`."""
         return bool(self._listed) and self._listed[-1][0] > known_us
 
-    def save(self) -> State:
+    def save(self) -> Saved:
         return {"listed": self._listed}
 
-    def restore(self, state: State) -> None:
+    def restore(self, state: Saved) -> None:
         self._listed = [tuple(listing) for listing in state["listed"]]
 
     def _list(self, record: Record) -> None:
@@ -101,7 +82,5 @@ class ModelStore:
         except Refused as refusal:
             self._session.refuser("models")(record, refusal)
             raise
-        rows = roster.add(named.user_ids)
-        user_rows = np.full(len(roster) + 1, UNKNOWN, np.int32)
-        user_rows[rows] = np.arange(len(rows))
-        return HeldModel(manifest, offset, named.model, user_rows, Roster(named.cohort_labels))
+        self.manifest = manifest
+        return HeldModel.of(named, roster)

@@ -5,15 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from crb.consumers.epoch import Epoch
-from crb.consumers.runtime.intake import Journal
 from crb.pipeline.arrays import UNKNOWN
+from crb.pipeline.engine.engine import Engine
+from crb.pipeline.engine.epoch import Epoch
+from crb.pipeline.engine.models import NamedModel
 from crb.pipeline.learning.drift import measure_drift, model_change
 from crb.pipeline.learning.model import Model
 from crb.pipeline.records.ledger import Entry
 from crb.pipeline.records.results import event_result
-from crb.pipeline.transport.wire.models import NamedModel
-from crb.schemas.program import Program
 from crb.schemas.report import DriftReport, EventResult, Report
 
 _EVENTS_REPORTED = 100
@@ -22,8 +21,8 @@ _logger = logging.getLogger(__name__)
 
 
 class Reporter:
-    def __init__(self, program: Program, journal: Journal) -> None:
-        self._program, self._journal = program, journal
+    def __init__(self, engine: Engine) -> None:
+        self._program, self._engine = engine.program, engine
         self._results: dict[str, EventResult] = {}
         self._models: dict[int, Model] = {}  # The last of each of the two latest epochs.
 
@@ -31,14 +30,17 @@ class Reporter:
         """The event's entry has changed."""
         self._results.pop(event_id, None)
 
-    def results(self, entries: list[Entry]) -> Report:
+    def results(
+        self,
+    ) -> Report:
         """A report without drift."""
+        entries = self._engine.history.for_learning()
         self._results = {
             entry.event.id: self._results.get(entry.event.id) or self._result(entry)
             for entry in entries[-_EVENTS_REPORTED:]
         }
         names = self._program.states.names
-        rows = self._journal.roster.sorted_rows()
+        rows = self._engine.users.roster.sorted_rows()
         states = entries[-1].read("states", rows) if entries else rows[:0]
         counts = np.bincount(states[states != UNKNOWN], minlength=len(names)).tolist()
         return Report(
@@ -71,6 +73,6 @@ class Reporter:
             return None
 
     def _result(self, entry: Entry) -> EventResult:
-        dispatched = self._journal.calendar.decided[entry.event.id].mode != "replay"
+        dispatched = self._engine.calendar.decided[entry.event.id].mode != "replay"
         context = self._program.contexts.names[entry.event.context]
-        return event_result(entry, self._journal.roster.sorted_rows(), context, dispatched)
+        return event_result(entry, self._engine.users.roster.sorted_rows(), context, dispatched)

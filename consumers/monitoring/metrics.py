@@ -10,7 +10,6 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from importlib.metadata import version
 from typing import TYPE_CHECKING, cast, get_args
 
 from prometheus_client import ProcessCollector
@@ -22,6 +21,7 @@ from crb.schemas.fields import SECOND_US
 from crb.schemas.message import Reason
 from crb.schemas.outputs import ModelManifest
 from crb.schemas.report import DriftReport, EventResult, Report
+from crb.version import __version__
 
 if TYPE_CHECKING:
     from crb.consumers.decider.worker import Decider
@@ -40,7 +40,6 @@ class Metrics(Collector):
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
         self._process = ProcessCollector(registry=None)
-        self._version = version("crb-pipeline")
 
     def collect(self) -> Iterator[Metric]:
         worker = self._runtime.worker
@@ -65,7 +64,7 @@ class Metrics(Collector):
             yield metric
 
     def _of_process(self) -> Iterator[_Figure]:
-        yield _Figure("build_info", "Always 1; names crb's version.", {self._version: 1}, "version")
+        yield _Figure("build_info", "Always 1; names crb's version.", {__version__: 1}, "version")
         # Taken over so that they too say whose they are.
         for metric in self._process.collect():
             for sample in metric.samples:
@@ -86,7 +85,7 @@ def _health(runtime: Runtime) -> Iterator[_Figure]:
 
 def _intake(worker: Worker) -> Iterator[_Figure]:
     """Both workers know which events wait, so the learner can speak for a dead decider."""
-    session, journal = worker.session, worker.journal
+    session, calendar = worker.session, worker.engine.calendar
     refusals = {reason: session.refusals[reason] for reason in get_args(Reason)}
     yield _Figure("dead_letters_total", "Records refused.", refusals, "reason")
     yield _Figure(
@@ -94,7 +93,7 @@ def _intake(worker: Worker) -> Iterator[_Figure]:
         "When a record was last refused; 0 if never.",
         session.last_refusal_s,
     )
-    received_us = [each.received_us for each in list(journal.calendar.waiting.values())]
+    received_us = [each.received_us for each in list(calendar.waiting.values())]
     yield _Figure("events_waiting", "Events that are announced and not decided.", len(received_us))
     yield _Figure(
         "event_wait_seconds",
@@ -104,7 +103,7 @@ def _intake(worker: Worker) -> Iterator[_Figure]:
 
 
 def _decisions(decider: "Decider") -> Iterator[_Figure]:
-    contexts, last, held = decider.program.contexts.names, decider.last, decider.models.held
+    contexts, last = decider.program.contexts.names, decider.last
     for name, text, counts in (
         ("decisions_total", "Events decided.", decider.decisions),
         ("signals_total", "Users selected.", decider.signals),
@@ -125,7 +124,7 @@ def _decisions(decider: "Decider") -> Iterator[_Figure]:
         "From the last context reaching the log to its committed decision.",
         decider.latency_s,
     )
-    yield from _model_age(held.manifest if held else None)
+    yield from _model_age(decider.models.manifest)
     if last is None:
         return
     yield _Figure(
@@ -170,7 +169,7 @@ def _learning(learner: "Learner") -> Iterator[_Figure]:
     yield _Figure(
         "early_outcome_events",
         "Event ids that have outcomes but no decision.",
-        len(learner.journal.early),
+        len(learner.engine.pending.observed_us),
     )
     yield from _model_age(manifest)
     if manifest:

@@ -16,9 +16,11 @@ from typing import Any
 
 import numpy as np
 
+from crb.consumers.runtime.migration import migrate
+from crb.pipeline.arrays import Saved
 from crb.schemas.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _LOCK_WAIT_S = 60  # A worker that is being replaced may still be saving.
 _NOT_THE_FILES_FAULT = {
@@ -29,8 +31,6 @@ _NOT_THE_FILES_FAULT = {
     sqlite3.SQLITE_NOMEM,
     sqlite3.SQLITE_READONLY,
 }
-
-State = dict[str, Any]
 
 _logger = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ class Checkpoint:
         folder.mkdir(parents=True, exist_ok=True)
         self.path = folder / f"{role}.checkpoint"
 
-    def load(self) -> State | None:
+    def load(self) -> Saved | None:
         """None if there is no checkpoint, or only a damaged one, which is then set aside."""
         if not self.path.exists():
             return None
@@ -56,7 +56,7 @@ class Checkpoint:
                 raise InputError(f"cannot read {self.path}: {error}") from None
             return None
 
-    def save(self, state: State) -> bool:
+    def save(self, state: Saved) -> bool:
         """False if it could not be written. The last checkpoint then stands, if it was sound."""
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -80,7 +80,7 @@ class Checkpoint:
     def _open(self) -> sqlite3.Connection:
         return sqlite3.connect(self.path, timeout=_LOCK_WAIT_S, isolation_level=None)
 
-    def _read(self, database: sqlite3.Connection) -> State | None:
+    def _read(self, database: sqlite3.Connection) -> Saved | None:
         database.execute("BEGIN")
         (version,) = database.execute("PRAGMA user_version").fetchone()
         if version == 0:  # The first save was cut short.
@@ -97,17 +97,17 @@ class Checkpoint:
                 raise _Damaged("a checksum does not match")
             return row[0]
 
-        def revive(node: State) -> Any:
+        def revive(node: Saved) -> Any:
             if node.keys() != {"npy"}:
                 return node
             return np.load(io.BytesIO(fetch(node["npy"])), allow_pickle=False)
 
         root = database.execute("SELECT sha256 FROM root").fetchone()
-        state: State = json.loads(fetch(root[0] if root else ""), object_hook=revive)
-        return state
+        state: Saved = json.loads(fetch(root[0] if root else ""), object_hook=revive)
+        return migrate(state, version)
 
 
-def _write(database: sqlite3.Connection, state: State) -> None:
+def _write(database: sqlite3.Connection, state: Saved) -> None:
     database.execute("BEGIN IMMEDIATE")
     database.execute("CREATE TABLE IF NOT EXISTS blobs (sha256 TEXT PRIMARY KEY, data BLOB)")
     database.execute("CREATE TABLE IF NOT EXISTS root (sha256 TEXT)")
@@ -122,7 +122,7 @@ def _write(database: sqlite3.Connection, state: State) -> None:
         used.add(digest)
         return digest
 
-    def store_array(array: Any) -> State:
+    def store_array(array: Any) -> Saved:
         buffer = io.BytesIO()
         np.save(buffer, array, allow_pickle=False)
         return {"npy": store(buffer.getbuffer())}

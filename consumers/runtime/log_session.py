@@ -8,7 +8,7 @@ from contextlib import ExitStack, closing, suppress
 from datetime import UTC, datetime
 from functools import partial
 
-from crb.consumers.runtime.checkpoint import State
+from crb.pipeline.arrays import Saved
 from crb.pipeline.transport.feed import drain, read_range, remaining
 from crb.pipeline.transport.log import (
     Log,
@@ -127,7 +127,7 @@ class LogSession:
             self.positions["dead-letters"] = self._readers["dead-letters"].ends()
             self._reported.clear()
 
-    def save(self) -> State:
+    def save(self) -> Saved:
         return {
             "positions": {kind: sorted(at.items()) for kind, at in self.positions.items()},
             "lost_until_us": dict(self.lost_until_us),
@@ -136,7 +136,7 @@ class LogSession:
             "last_refused_context_s": self.last_refused_context_s,
         }
 
-    def restore(self, state: State) -> None:
+    def restore(self, state: Saved) -> None:
         self.positions = {kind: dict(pairs) for kind, pairs in state["positions"].items()}
         self.lost_until_us = state["lost_until_us"]
         self.refusals = Counter(state["refusals"])

@@ -4,10 +4,12 @@ import logging
 import time
 from typing import Protocol
 
-from crb.consumers.carry_over import require_same_shape
-from crb.consumers.runtime.checkpoint import Checkpoint, State
-from crb.consumers.runtime.intake import Journal
+from crb.consumers.runtime.checkpoint import Checkpoint
+from crb.consumers.runtime.intake import Intake
 from crb.consumers.runtime.log_session import LogSession
+from crb.pipeline.arrays import Saved
+from crb.pipeline.engine.carry_over import require_same_shape
+from crb.pipeline.engine.engine import Engine
 from crb.pipeline.transport.log import Unavailable
 from crb.schemas.errors import InputError
 from crb.schemas.program import Program
@@ -25,16 +27,17 @@ _logger = logging.getLogger(__name__)
 class Worker(Protocol):
     program: Program
     session: LogSession
-    journal: Journal
+    engine: Engine
+    intake: Intake
     reach: int  # How far back its state goes, in a unit of its own.
 
     def connect(self) -> None: ...
 
     def step(self) -> bool: ...
 
-    def save(self) -> State: ...
+    def save(self) -> Saved: ...
 
-    def restore(self, state: State) -> None: ...
+    def restore(self, saved: Saved) -> None: ...
 
 
 class _Stopped(Exception):
@@ -50,7 +53,7 @@ class Runtime:
         self.checkpoint_s = time.time()  # When the checkpoint was last known to be current.
         self._checkpoint = checkpoint
         self._stopping = False
-        self._saved: State | None = None
+        self._saved: Saved | None = None
         self._step_began_s = self._next_save_s = 0.0
         worker.session.pulse = self._pulse
 
@@ -93,9 +96,11 @@ class Runtime:
         if worker.reach > state["reach"]:
             _logger.info("the program now looks further back; reading the topics from their start")
             return
-        worker.session.restore(state["link"])
+        worker.session.restore(state["session"])
+        worker.engine.restore(state["engine"])
+        worker.intake.restore(state["intake"])
         worker.restore(state["worker"])
-        _logger.info("resuming after %d decisions", len(worker.journal.calendar.decided))
+        _logger.info("resuming after %d decisions", len(worker.engine.calendar.decided))
 
     def save(self) -> None:
         worker, began_s = self.worker, time.monotonic()
@@ -106,7 +111,9 @@ class Runtime:
                 "contexts": worker.program.contexts.names,
                 "states": worker.program.states.names,
                 "reach": worker.reach,
-                "link": session,
+                "session": session,
+                "engine": worker.engine.save(),
+                "intake": worker.intake.save(),
                 "worker": worker.save(),
             }
             if self._checkpoint.save(state):

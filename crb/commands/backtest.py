@@ -25,6 +25,13 @@ if TYPE_CHECKING:
 )
 @options.optional_program
 @click.option(
+    "--outcome-delay-hours",
+    type=float,
+    default=0.0,
+    metavar="H",
+    help="How long after an event's end its outcomes arrive, where the log has no observed_at.",
+)
+@click.option(
     "--report", "report_path", type=options.NEW_FILE, metavar="FILE.html", help="Write a report."
 )
 @file_options
@@ -33,6 +40,7 @@ def command(
     log_path: Path,
     budgets: tuple[float, ...],
     program_path: Path | None,
+    outcome_delay_hours: float,
     report_path: Path | None,
     read_options: ReadOptions,
     as_json: bool,
@@ -43,29 +51,24 @@ def command(
     Example:
       crb backtest examples/event_log.csv --budget 12 --report report.html
     """
-    from crb.pipeline.atomic import atomic_write
+    from crb.pipeline.backtest.report import require_free, write_report
     from crb.pipeline.backtest.run import backtest
     from crb.pipeline.tables.event_log import read_event_log
     from crb.schemas.program import load_program
 
-    inputs = [path.resolve() for path in (log_path, program_path) if path]
-    if report_path and report_path.resolve() in inputs:
-        raise click.UsageError(f"--report would overwrite {report_path}; give it another name")
+    require_free(report_path, [path for path in (log_path, program_path) if path])
     program = load_program(program_path) if program_path else None
     log = read_event_log(log_path, read_options)
     for line in log.notes:
         terminal.note(line)
-    distinct = list(dict.fromkeys(budgets))
-    with terminal.progress("Walking forward", len(log.event_ids) * (len(distinct) or 1)) as advance:
-        result = backtest(log, program, distinct, advance)
+    with terminal.progress(
+        "Walking forward", len(log.event_ids) * (len(set(budgets)) or 1)
+    ) as advance:
+        result = backtest(log, program, budgets, advance, outcome_delay_hours)
 
     try:
         if report_path:
-            from crb.pipeline.backtest.report import render_report
-
-            page = render_report(result, log_path.name, log.notes)
-            with atomic_write(report_path) as file:
-                file.write(page.encode(errors="replace"))
+            write_report(report_path, result, log_path.name, log.notes)
     finally:
         # A report that cannot be written must not cost the result.
         _print(result, as_json)

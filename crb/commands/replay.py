@@ -39,10 +39,11 @@ def command(
       crb tail decisions
     """
     from crb.consumers.in_process import InProcessWorkers
+    from crb.pipeline.backtest.log_messages import LogMessages
     from crb.pipeline.tables.event_log import read_event_log
     from crb.pipeline.transport.connect import open_log
     from crb.producers.lockstep import Lockstep
-    from crb.producers.replay import Replay, program_for
+    from crb.producers.replay import program_for, replay
     from crb.producers.resend import refused_records
     from crb.schemas.program import load_program
 
@@ -52,7 +53,7 @@ def command(
     program, assumed = (
         (load_program(program_path), []) if program_path else program_for(history, budget)
     )
-    replay = Replay(history, program, budget)
+    messages = LogMessages(history, program, budget)
     for line in [*history.notes, *(f"Assumed {assumption}" for assumption in assumed)]:
         terminal.note(line)
 
@@ -61,7 +62,7 @@ def command(
         workers = None if running_workers else InProcessWorkers(log, program)
         lockstep = Lockstep(log, program, workers, terminal.note)
         with terminal.progress("Replaying", len(history.event_ids)) as advance:
-            for event in replay.run(lockstep):
+            for event in replay(messages, lockstep):
                 events.append(event)
                 advance()
         dead_letters = sum(1 for _ in refused_records(log, program.name))

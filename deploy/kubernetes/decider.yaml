@@ -29,7 +29,7 @@ spec:
           type: RuntimeDefault
       containers:
         - name: decider
-          image: crb-pipeline:0.1.0
+          image: crb-pipeline:0.2.0
           args:
             - decider
             - --program=/etc/crb/program.toml

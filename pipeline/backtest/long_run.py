@@ -9,14 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from crb.pipeline.arrays import Floats
-from crb.pipeline.backtest.history import History
 from crb.pipeline.backtest.policies import program_of
 from crb.pipeline.learning.learn import estimate
 from crb.pipeline.planning.problem import Problem
+from crb.pipeline.records.evidence import Evidence
 from crb.pipeline.simulation.fleet import Fleet
 from crb.pipeline.simulation.known import INDICES, RankingPolicy
-from crb.schemas.fields import budget_count
-from crb.schemas.program import Rules
+from crb.schemas.program import Program, Rules
 
 _RANKINGS = {"learner": "index", "myopic": "myopic", "restless": "restless", "random": "random"}
 _MOST_USERS = 2_000
@@ -24,19 +23,17 @@ _SETTLING_EVENTS = 50
 _COUNTED_EVENTS = 400
 
 
-def long_run_kwh_per_signal(history: History, budget: float | None) -> dict[str, float]:
+def long_run_kwh_per_signal(program: Program, evidence: Evidence) -> dict[str, float]:
     # With no prices, the model's rewards are kWh.
-    program = program_of("learner", history.program).model_copy(update={"rules": Rules()})
-    positions = list(range(len(history.events)))[-program.learning.memory_events :]
-    evidence = history.lesson(positions).evidence
+    program = program_of("learner", program).model_copy(update={"rules": Rules()})
     enrolled = np.flatnonzero(evidence.enrolled)
     rng = np.random.default_rng(program.seed)
     rows = np.sort(rng.permutation(enrolled)[:_MOST_USERS])
-    given = program.by_context(program.budget if budget is None else budget)
-    counts = np.array([budget_count(each, len(enrolled)) for each in given])
+    fleet = estimate(evidence, program)
+    counts = fleet.budgets(len(enrolled))
     if not counts.any():
         return {}
-    problem = estimate(evidence, program).problem(program, rows, optimistic=False)
+    problem = fleet.problem(program, rows, optimistic=False)
     problem = replace(problem, budgets=np.ceil(counts * len(rows) / len(enrolled)))
 
     idle = replace(problem, budgets=np.zeros(len(counts)))

@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from crb.pipeline.backtest.history import History, Lesson
-from crb.pipeline.learning.learn import learn
-from crb.pipeline.learning.model import Model
+from crb.pipeline.engine.candidates import Candidates
+from crb.pipeline.engine.epoch import LARGE_FLEET, Epoch
+from crb.pipeline.engine.loop import relearn
+from crb.pipeline.engine.models import HeldModel
+from crb.pipeline.learning.budgets import expected_budgets
 from crb.pipeline.records.evidence import Evidence
-from crb.pipeline.selection.decide import Scores, score
-from crb.schemas.fields import budget_count
+from crb.pipeline.records.roster import Roster
+from crb.pipeline.selection.decide import Scores
 from crb.schemas.program import Contexts, Program
 
 LOGGED = "logged"
 POLICIES = ("learner", "paper-learner", "myopic", "restless", "random")
 
-# As in the workers, a fleet of this size starts each solve from the last one's multipliers.
-LARGE_FLEET = 20_000
 # In a large fleet the paper's learner would cost more than all the others together. So it learns
 # anew only when the events have grown by this factor.
 _PAPER_GROWTH = 1.25
@@ -25,66 +25,63 @@ _PAPER_GROWTH = 1.25
 
 @dataclass(frozen=True)
 class _Learned:
-    model: Model
-    lesson: Lesson
-    epoch: list[int]
+    held: HeldModel | None
+    epoch: int
+    as_of_us: int
     labels: tuple[int, int]  # How many contexts and states were known.
 
 
 class Scorer:
     """Holds each policy's latest model. Events must come in order."""
 
-    def __init__(self, history: History) -> None:
-        self._history = history
+    def __init__(self, roster: Roster) -> None:
+        self._roster = roster
         self._latest: dict[str, _Learned] = {}
         self.multipliers: dict[str, float] = {}  # The learner's latest, by context.
         self.unconverged = 0  # How many of the learner's solves stopped short of the tolerance.
 
-    def scores(self, policy: str, program: Program, position: int) -> Scores | None:
-        """For the event's users. Without scores, the choice is by lot."""
-        history = self._history
-        epoch = history.epoch_at(position)
-        if policy == "random" or not epoch:
+    def scores(
+        self, policy: str, program: Program, candidates: Candidates, epoch: Epoch | None
+    ) -> Scores | None:
+        """Without scores, the choice is by lot."""
+        if policy == "random":
             return None
-        learned = self._learn("learner" if policy == "myopic" else policy, program, epoch)
-        event, model = history.events[position], learned.model
-        rows = history.model_rows(learned.lesson, position)
-        states = history.states[position, history.users_at(position)]
-        value = program.by_context(program.rules.value_per_kwh)[event.context]
-        contexts = len(program.contexts.names)
+        learner = "learner" if policy == "myopic" else policy
+        held = self._learn(learner, program, epoch) if epoch else None
+        event, contexts = candidates.event, len(program.contexts.names)
         if policy == "restless":
-            index, expected_kwh = model.score(rows, 0, states, event.hours, value)
-            return Scores(index, expected_kwh, np.repeat(model.multipliers, contexts))
-        scores = score(program, event, model, rows, states)
-        if policy == "myopic":
+            candidates = replace(candidates, event=replace(event, context=0))
+            value = program.by_context(program.rules.value_per_kwh)[event.context]
+            program = _with(program, "rules", value_per_kwh=value)
+        scores = candidates.scores(program, held)
+        if scores and policy == "restless":
+            return replace(scores, multipliers=np.resize(scores.multipliers, contexts))
+        if scores and policy == "myopic":
+            value = program.by_context(program.rules.value_per_kwh)[event.context]
             cost = program.by_context(program.rules.signal_cost)[event.context]
-            return Scores(
-                value * scores.expected_kwh - cost, scores.expected_kwh, np.zeros(contexts)
-            )
+            gain = value * scores.expected_kwh - cost
+            return replace(scores, index=gain, multipliers=np.zeros(contexts))
         return scores
 
-    def _learn(self, policy: str, program: Program, epoch: list[int]) -> _Learned:
+    def _learn(self, policy: str, program: Program, epoch: Epoch) -> HeldModel | None:
         labels = len(program.contexts.names), len(program.states.names)
-        last, warm_start = self._latest.get(policy), None
+        last, held = self._latest.get(policy), None
         if last and last.labels == labels:
-            large = len(last.lesson.users) >= LARGE_FLEET
-            recent = epoch[-1] + 1 < _PAPER_GROWTH * (last.epoch[-1] + 1)
-            if epoch == last.epoch or (policy == "paper-learner" and large and recent):
-                return last
-            warm_start = last.model.multipliers if large else None
-
-        lesson = self._history.lesson(epoch)
-        evidence = lesson.evidence
+            held, large = last.held, len(epoch.user_ids) >= LARGE_FLEET
+            same = (epoch.number, epoch.as_of_us) == (last.epoch, last.as_of_us)
+            recent = epoch.number < _PAPER_GROWTH * last.epoch
+            if same or (policy == "paper-learner" and large and recent):
+                return held
         if policy == "restless":
-            program = _context_blind(program, evidence)
-            evidence = replace(evidence, contexts=np.zeros_like(evidence.contexts))
-        model = learn(evidence, program, warm_start)
-        if policy == "learner":
-            found = model.multipliers.tolist()
+            program, evidence = _context_blind(program, epoch.evidence)
+            epoch = replace(epoch, evidence=evidence)
+        held = relearn(epoch, program, held, self._roster)
+        if held and policy == "learner":
+            found = held.model.multipliers.tolist()
             self.multipliers = dict(zip(program.contexts.names, found, strict=True))
-            self.unconverged += not model.converged
-        self._latest[policy] = _Learned(model, lesson, epoch, labels)
-        return self._latest[policy]
+            self.unconverged += not held.model.converged
+        self._latest[policy] = _Learned(held, epoch.number, epoch.as_of_us, labels)
+        return held
 
 
 def program_of(policy: str, program: Program) -> Program:
@@ -94,12 +91,12 @@ def program_of(policy: str, program: Program) -> Program:
     return _with(_with(program, "learning", method="paper"), "exploration", mode="paper")
 
 
-def _context_blind(program: Program, evidence: Evidence) -> Program:
+def _context_blind(program: Program, evidence: Evidence) -> tuple[Program, Evidence]:
     def mean(by_context: list[float]) -> float:
         return float(np.array(by_context)[evidence.contexts].mean())
 
     users = int(evidence.enrolled.sum())
-    counts = [float(budget_count(budget, users)) for budget in program.by_context(program.budget)]
+    counts = expected_budgets(program, evidence.contexts, evidence.budgets, users).tolist()
     program = _with(
         program,
         "rules",
@@ -107,7 +104,8 @@ def _context_blind(program: Program, evidence: Evidence) -> Program:
         value_per_kwh=mean(program.by_context(program.rules.value_per_kwh)),
     )
     blind = {"contexts": Contexts(labels=["all"]), "budget": float(round(mean(counts)))}
-    return program.model_copy(update=blind)
+    contexts, budgets = np.zeros_like(evidence.contexts), np.full_like(evidence.budgets, np.nan)
+    return program.model_copy(update=blind), replace(evidence, contexts=contexts, budgets=budgets)
 
 
 def _with(program: Program, section: str, **settings: Any) -> Program:

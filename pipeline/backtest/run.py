@@ -5,18 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from crb.pipeline.arrays import Floats
+from crb.pipeline.arrays import Floats, Ints
 from crb.pipeline.backtest import quality
 from crb.pipeline.backtest.assumed import assume_program
 from crb.pipeline.backtest.gain import Gain, Method, NotEstimable, OffPolicyEvaluator
-from crb.pipeline.backtest.history import History, net_reductions
 from crb.pipeline.backtest.intervals import Interval
+from crb.pipeline.backtest.log_messages import LogMessages
 from crb.pipeline.backtest.long_run import long_run_kwh_per_signal
 from crb.pipeline.backtest.observed import Observed
-from crb.pipeline.backtest.policies import LARGE_FLEET, LOGGED
+from crb.pipeline.backtest.policies import LOGGED
 from crb.pipeline.backtest.result import Backtest, BudgetResult, PolicyResult
 from crb.pipeline.backtest.verdict import verdict
 from crb.pipeline.backtest.walk import Walk, walk
+from crb.pipeline.engine.epoch import LARGE_FLEET
 from crb.pipeline.metering.baseline import PLACEBO_DAYS
 from crb.pipeline.tables.event_log import EventLog
 from crb.schemas.fields import HOUR_US
@@ -30,24 +31,30 @@ def backtest(
     program: Program | None = None,
     budgets: Sequence[float] = (),
     after_event: Callable[[], None] = lambda: None,
+    outcome_delay_hours: float = 0.0,
 ) -> Backtest:
     """`budgets` replace the program's. `after_event` is called for each event and budget."""
-    assumed: list[str] = []
+    assumed, is_assumed = [], program is None
     if program is None:
         assumption = assume_program(log, budgets[0] if budgets else None, "backtest")
-        history, assumed = History(log, assumption.program, assumed=True), assumption.notes
-    else:
-        history = History(log, program, assumed=False)
+        program, assumed = assumption.program, assumption.notes
+    assumed += _timing(log, outcome_delay_hours)
     observed = observe(log)
     evaluator = OffPolicyEvaluator(observed)
 
     results, warnings = [], quality.log_warnings(log, observed, evaluator)
-    each_budget: Sequence[float | None] = budgets if budgets else (None,)
+    each_budget: Sequence[float | None] = list(dict.fromkeys(budgets)) or [None]
     for budget in each_budget:
-        walked = walk(history, budget, after_event=after_event)
-        results.append(_judge_budget(history, evaluator, walked, budget))
+        messages = LogMessages(log, program, budget, outcome_delay_hours)
+        walked = walk(messages, after_event=after_event, assumed=is_assumed)
+        results.append(_judge_budget(messages, evaluator, walked))
         if walked.unconverged:
             warnings.append(f"{walked.unconverged} of the learner's solves stopped early.")
+    if walked.late_outcomes:
+        warnings.append(
+            f"{walked.late_outcomes:,} outcomes came more than {program.lateness_days:g} days "
+            "after their event (lateness_days). They are scored, but no policy learned from them."
+        )
     if len(log.user_ids) >= LARGE_FLEET:
         warnings.append(
             "To save time on so large a fleet, paper-learner learned anew only when the events "
@@ -60,16 +67,17 @@ def backtest(
         warnings=quality.method_warnings(observed, evaluator, results) + warnings,
         quality=quality.log_facts(log, observed, evaluator),
         budgets=results,
-        by_fatigue=history.program.states.derived,
-        responses=_responses(history, evaluator),
+        by_fatigue=program.states.derived,
+        responses=_responses(log, program, walked.states, evaluator),
     )
 
 
 def observe(log: EventLog) -> Observed:
-    reduction_kwh = net_reductions(log)
+    bias_kwh, noise_kwh = log.baseline_bias_kwh, log.baseline_noise_kwh
+    known_bias_kwh = 0.0 if bias_kwh is None else np.nan_to_num(bias_kwh)
+    reduction_kwh = (log.reduction_kwh - known_bias_kwh).astype(np.float32)
     if quality.is_zero_filled(log):
         reduction_kwh[~log.signalled] = np.nan
-    bias_kwh, noise_kwh = log.baseline_bias_kwh, log.baseline_noise_kwh
     return Observed(
         hours=(log.end_us - log.start_us) / HOUR_US,
         present=log.present,
@@ -82,8 +90,15 @@ def observe(log: EventLog) -> Observed:
     )
 
 
+def _timing(log: EventLog, delay_hours: float) -> list[str]:
+    delay = f"{delay_hours:g} hours after its event's end" if delay_hours else "as its event ends"
+    if log.observed_us is not None:
+        return [f"outcomes: each is known at its observed_at, or else {delay}"]
+    return [f"outcomes: each is known {delay}"] if delay_hours else []
+
+
 def _judge_budget(
-    history: History, evaluator: OffPolicyEvaluator, walked: Walk, budget: float | None
+    messages: LogMessages, evaluator: OffPolicyEvaluator, walked: Walk
 ) -> BudgetResult:
     references = {
         LOGGED: evaluator.logged_gain(),
@@ -91,20 +106,22 @@ def _judge_budget(
     }
     policies = {}
     for name, chosen in {**walked.choices, LOGGED: None}.items():
-        signals: Floats = history.log.signalled * 1.0 if chosen is None else chosen.probability
+        signals: Floats = messages.log.signalled * 1.0 if chosen is None else chosen.probability
         gain = references.get(name) or evaluator.gain(signals)
         count = float(signals.sum(axis=1, dtype=float) @ evaluator.scored)
         policies[name] = _summarise(gain, round(count, 2), references)
 
     # A model that was fitted to no proven effect would only dress up its noise.
-    if policies["learner"].is_proven:
-        for name, kwh in long_run_kwh_per_signal(history, budget).items():
+    if policies["learner"].is_proven and walked.last_epoch:
+        for name, kwh in long_run_kwh_per_signal(
+            messages.program, walked.last_epoch.evidence
+        ).items():
             policies[name] = replace(policies[name], model_long_run_kwh_per_signal=kwh)
 
-    names = history.program.contexts.names
-    occurring = {names[event.context] for event in history.events}
+    names = messages.program.contexts.names
+    occurring = {names[event.context] for event in messages.events}
     return BudgetResult(
-        budget=history.program.budget if budget is None else budget,
+        budget=messages.program.budget if messages.budget is None else messages.budget,
         verdict=verdict(policies),
         policies=policies,
         multipliers={name: each for name, each in walked.multipliers.items() if name in occurring},
@@ -138,16 +155,18 @@ def _comparable(gain: Gain, other: Gain) -> bool:
     return (gain.method is Method.UNCORRECTED) == (other.method is Method.UNCORRECTED)
 
 
-def _responses(history: History, evaluator: OffPolicyEvaluator) -> dict[str, Interval | None]:
+def _responses(
+    log: EventLog, program: Program, states: Ints, evaluator: OffPolicyEvaluator
+) -> dict[str, Interval | None]:
     """The gain from a signal in each state.
 
     Keen users are signalled more, and so are tired more often. Lest tiredness seem to help, a user
     counts for less in a state the more of their events so far they have spent in it.
     """
-    states, names = history.states, history.program.states.names
-    if history.program.states.derived:
+    names = program.states.names
+    if program.states.derived:
         states, names = np.where(states < 0, states, states % FATIGUE_LEVELS), _FATIGUE_NAMES
-    events_so_far = np.cumsum(history.log.present, axis=0, dtype=np.float32)
+    events_so_far = np.cumsum(log.present, axis=0, dtype=np.float32)
     responses = {}
     for state, name in enumerate(names):
         if (cells := states == state).any():

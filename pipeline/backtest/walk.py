@@ -1,21 +1,26 @@
-"""Walks forward through a log, and has each policy decide each event as the decider would.
+"""Walks an engine through a log, and has each policy choose among its candidates for each event.
 
 Every policy learns from what the log shows, whomever it chose itself, and meets the users in the
 states that the log's own signals produced. The program's limits count the policy's own signals.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from crb.pipeline.arrays import Bools, Floats, Ints
-from crb.pipeline.backtest.history import History
+from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints
+from crb.pipeline.backtest.log_messages import LogMessages
 from crb.pipeline.backtest.policies import POLICIES, Scorer, program_of
+from crb.pipeline.engine.candidates import Candidates
+from crb.pipeline.engine.engine import Engine
+from crb.pipeline.engine.epoch import Epoch
 from crb.pipeline.records.ledger import Past
-from crb.pipeline.records.status import Status, is_selected
+from crb.pipeline.records.status import ELIGIBLE, Status, is_selected
 from crb.pipeline.selection.decide import decide
 from crb.pipeline.selection.rules import apply_limits, memory_us
+from crb.schemas.inputs import Batch
+from crb.schemas.program import Contexts, Program, States
 
 
 @dataclass(frozen=True)
@@ -27,44 +32,79 @@ class Choices:
 @dataclass(frozen=True)
 class Walk:
     choices: dict[str, Choices]
+    states: Ints  # [T, N], as the policies took them, or UNKNOWN
+    last_epoch: Epoch | None  # With all of the outcomes.
     multipliers: dict[str, float]  # The learner's at the last event, by context.
     unconverged: int  # Epochs in which the learner's solve stopped short of its tolerance.
+    late_outcomes: int  # Those that the workers would have refused.
 
 
 def walk(
-    history: History,
-    budget: float | None,
+    messages: LogMessages,
     policies: Sequence[str] = POLICIES,
     after_event: Callable[[], None] = lambda: None,
+    *,
+    assumed: bool = False,
 ) -> Walk:
-    """Without a `budget`, the program's holds."""
-    shape = history.log.present.shape
+    """An `assumed` program knows only of the labels that have appeared so far."""
+    engine, shape = Engine(messages.program), messages.log.present.shape
+    engine.users.roster.add(messages.log.user_ids)  # So that its rows are the log's columns.
     choices = {
-        policy: Choices(np.zeros(shape, bool), np.zeros(shape, np.float32)) for policy in policies
+        name: Choices(np.zeros(shape, bool), np.zeros(shape, np.float32)) for name in policies
     }
-    scorer = Scorer(history)
-    for position, event in enumerate(history.events):
-        known = history.program_at(position)
-        if budget is not None:
-            known = known.model_copy(update={"budget": budget})
-        users, held_back = history.users_at(position), history.held_back(position)
+    states, scorer, late = np.full(shape, UNKNOWN, np.int8), Scorer(engine.users.roster), 0
+
+    def send(batches: Iterable[Batch]) -> int:
+        found = (bad for batch in batches for bad in engine.take(batch, np.zeros(1, int)))
+        return sum(int(bad.rows.sum()) for bad in found)
+
+    for position, event in enumerate(messages.events):
+        late += send(messages.before(position))
+        context = messages.context(position)
+        engine.calendar.announce(context, 0)
+        draft = engine.draft(engine.calendar.waiting[event.id], None, context.announced_at)
+        candidates, epoch = draft.candidates, engine.epoch(event.announced_us)
+        users = candidates.rows
+        states[position, users] = candidates.states
+        known = _labels_so_far(messages, states, position) if assumed else messages.program
         for policy, chosen in choices.items():
             program = program_of(policy, known)
-            status = _own_limits(history, position, chosen.selected, users)
-            status[held_back] = Status.UNAVAILABLE
-            scores = scorer.scores(policy, program, position)
+            status = _own_limits(messages, position, candidates, chosen.selected)
+            scores = scorer.scores(policy, program, candidates, epoch)
             selection = decide(program, event, position, status, scores)
             chosen.selected[position, users] = is_selected(selection.status)
             chosen.probability[position, users] = selection.probability
+        engine.record(draft.message())  # The log's own signals then replace the draft's.
+        send(messages.after(position))
         after_event()
-    return Walk(choices, scorer.multipliers, scorer.unconverged)
+    late += send(messages.before(len(messages.events)))
+    last_epoch = engine.epoch(whole=False)
+    return Walk(choices, states, last_epoch, scorer.multipliers, scorer.unconverged, late)
 
 
-def _own_limits(history: History, position: int, selected: Bools, users: Ints) -> Ints:
-    event, rules = history.events[position], history.program.rules
+def _labels_so_far(messages: LogMessages, states: Ints, position: int) -> Program:
+    program = messages.program
+    if labels := program.contexts.labels:
+        count = max(event.context for event in messages.events[: position + 1]) + 1
+        program = program.model_copy(update={"contexts": Contexts(labels=labels[:count])})
+    if labels := program.states.labels:
+        count = int(states[: position + 1].max()) + 1
+        program = program.model_copy(update={"states": States(labels=labels[:count])})
+    return program
+
+
+def _own_limits(
+    messages: LogMessages, position: int, candidates: Candidates, selected: Bools
+) -> Ints:
+    event, users, rules = candidates.event, candidates.rows, messages.program.rules
     own = (
         Past(earlier, selected[at, users], reduction_kwh=np.empty(0))
-        for at, earlier in enumerate(history.events[:position])
+        for at, earlier in enumerate(messages.events[:position])
         if event.start_us - earlier.end_us <= memory_us(rules)
     )
-    return apply_limits(rules, event, own, len(users))
+    status = apply_limits(rules, event, own, len(users))
+    if (propensity := messages.log.propensity) is not None:
+        # Nothing shows what those whom the rules held back in the log itself would have done.
+        held_back = (candidates.status != ELIGIBLE) & (propensity[position, users] == 0)
+        status[held_back] = Status.UNAVAILABLE
+    return status

@@ -170,6 +170,7 @@ def _transition_log_loss(evidence: Evidence, sample: Ints, program: Program) -> 
         evidence,
         contexts=evidence.contexts[:-1],
         hours=evidence.hours[:-1],
+        budgets=evidence.budgets[:-1],
         states=evidence.states[:-1, users],
         signalled=evidence.signalled[:-1, users],
         reduction_kwh=evidence.reduction_kwh[:-1, users],

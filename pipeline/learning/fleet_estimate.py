@@ -7,7 +7,6 @@ import numpy as np
 
 from crb.pipeline.arrays import Bools, Floats, Ints
 from crb.pipeline.planning.problem import Problem
-from crb.schemas.fields import budget_count
 from crb.schemas.program import Program
 
 
@@ -32,6 +31,7 @@ class FleetEstimate:
     context_shares: Floats  # [G], a distribution
     state_shares: Floats  # [S], a distribution
     typical_hours: float
+    budgets: Callable[[int], Floats]  # From a number of users to signals [G]
 
     def problem(self, program: Program, rows: Ints, *, optimistic: bool = True) -> Problem:
         """These rows [n] compete for the budget, with rewards in the program's currency."""
@@ -48,12 +48,11 @@ class FleetEstimate:
             rewards = np.stack([resting, resting + (worth * effects - cost)], axis=-1)
             return self.transitions(chosen), rewards
 
-        budgets = [budget_count(budget, len(rows)) for budget in program.by_context(program.budget)]
         return Problem(
             users=len(rows),
             user_models=user_models,
             context_transitions=self.context_transitions,
-            budgets=np.array(budgets, float),
+            budgets=self.budgets(len(rows)),
             discount=program.discount,
             initial_context=self.context_shares,
             initial_states=self.state_shares,

@@ -1,8 +1,11 @@
 """From evidence to a model. The same evidence and program always give the same model."""
 
+from functools import partial
+
 import numpy as np
 
 from crb.pipeline.arrays import UNKNOWN, Floats
+from crb.pipeline.learning.budgets import expected_budgets
 from crb.pipeline.learning.fleet_estimate import FleetEstimate
 from crb.pipeline.learning.model import Model, half_precision
 from crb.pipeline.learning.per_user import estimate_per_user
@@ -105,6 +108,7 @@ def estimate(evidence: Evidence, program: Program) -> FleetEstimate:
         context_shares=context_shares,
         state_shares=state_counts / state_counts.sum(),
         typical_hours=float(np.median(evidence.hours)) if events else 1.0,
+        budgets=partial(expected_budgets, program, evidence.contexts, evidence.budgets),
     )
 
 

@@ -1,8 +1,10 @@
 """An event as the library holds it."""
 
 from dataclasses import dataclass
+from typing import Self
 
-from crb.schemas.fields import HOUR_US
+from crb.schemas.fields import HOUR_US, to_micros
+from crb.schemas.outputs import DecisionSummary
 
 
 @dataclass(frozen=True)
@@ -15,6 +17,14 @@ class Event:
     end_us: int
     context: int  # A position in the program's contexts.
     budget: float | None = None  # Replaces the program's.
+
+    @classmethod
+    def decided_in(cls, summary: DecisionSummary) -> Self:
+        announced_us, start_us, end_us = map(
+            to_micros, (summary.announced_at, summary.start, summary.end)
+        )
+        context = list(summary.multipliers).index(summary.context)
+        return cls(summary.event_id, announced_us, start_us, end_us, context, summary.event_budget)
 
     @property
     def hours(self) -> float:

@@ -11,6 +11,7 @@ class Evidence:
 
     contexts: Ints  # [T]
     hours: Floats  # [T], each event's length
+    budgets: Floats  # [T], the count or share that each event brought, or NaN for the program's
     states: Ints  # [T, N] int8, as the decider used them, or UNKNOWN
     signalled: Bools  # [T, N], who really was signalled
     reduction_kwh: Floats  # [T, N] float32, NaN where unknown

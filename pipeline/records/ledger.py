@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints
 from crb.pipeline.records.event import Event
-from crb.pipeline.records.evidence import Evidence
 from crb.pipeline.records.status import Status, is_selected
 
 NEVER = -1
@@ -90,10 +89,12 @@ class Entry:
             signalled[wanted], reduction_kwh[wanted] = older["signalled"], older["reduction_kwh"]
         return Past(self.event, signalled, reduction_kwh)
 
-    @property
-    def latest_us(self) -> int:
-        """The latest moment of anything in this entry."""
+    def latest_us(self, known_us: int | None = None) -> int:
+        """The latest moment of anything in this entry, of what was known by `known_us`."""
         observed_us = self.columns.get("observed_us", np.array([NEVER]))
+        if known_us is not None and observed_us.max() > known_us:
+            observed_us = np.append(observed_us, self.replaced["observed_us"])
+            observed_us = observed_us[observed_us <= known_us]
         return max(self.event.announced_us, int(observed_us.max()))
 
     def _outcomes_of(self, rows: Ints) -> Outcomes:
@@ -131,24 +132,3 @@ def pasts(entries: Iterable[Entry], rows: Ints, known_us: int) -> Iterator[Past]
     """The entries as they were known at `known_us`, oldest first, one in memory at a time."""
     for entry in sorted(entries, key=lambda entry: entry.event.order):
         yield entry.past(rows, known_us)
-
-
-def gather_evidence(entries: list[Entry], rows: Ints, cohorts: Ints) -> Evidence:
-    """A copy of `entries`, which are in order, for the users in `rows` with their `cohorts`."""
-    shape = len(entries), len(rows)
-    states = np.empty(shape, np.int8)
-    signalled = np.empty(shape, bool)
-    reduction_kwh = np.empty(shape, np.float32)
-    for position, entry in enumerate(entries):
-        past = entry.past(rows)
-        states[position] = entry.read("states", rows)
-        signalled[position], reduction_kwh[position] = past.signalled, past.reduction_kwh
-    return Evidence(
-        contexts=np.array([entry.event.context for entry in entries]),
-        hours=np.array([entry.event.hours for entry in entries]),
-        states=states,
-        signalled=signalled,
-        reduction_kwh=reduction_kwh,
-        cohorts=cohorts,
-        enrolled=entries[-1].read("status", rows) != Status.NOT_ENROLLED,
-    )

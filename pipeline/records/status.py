@@ -1,6 +1,9 @@
 """What became of a user in an event."""
 
+from collections.abc import Sequence
 from enum import IntEnum
+
+import numpy as np
 
 from crb.pipeline.arrays import Bools, Ints
 
@@ -20,8 +23,14 @@ class Status(IntEnum):
 
 # Until a rule or the draw says otherwise.
 ELIGIBLE = Status.OUTRANKED
+STATUS_NAMES = np.array([status.name.lower() for status in Status], object)
+_CODES = {name: code for code, name in enumerate(STATUS_NAMES)}
 
 
 def is_selected(status: Ints) -> Bools:
     selected: Bools = (status == Status.SELECTED.value) | (status == Status.EXPLORED.value)
     return selected
+
+
+def status_codes(names: Sequence[str]) -> Ints:
+    return np.fromiter(map(_CODES.__getitem__, names), np.int8, len(names))

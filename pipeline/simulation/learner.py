@@ -1,19 +1,19 @@
-"""A policy that learns as the workers do, from contexts, states, cohorts and measured outcomes."""
+"""The engine as a policy, for a fleet whose contexts and states are numbers."""
 
+from datetime import UTC, datetime, timedelta
 from typing import Literal
 
 import numpy as np
 
-from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints
-from crb.pipeline.learning.learn import learn
-from crb.pipeline.learning.model import Model
+from crb.pipeline.arrays import Bools, Floats, Ints
+from crb.pipeline.engine.loop import Loop
 from crb.pipeline.planning.problem import Problem
-from crb.pipeline.records.event import Event
-from crb.pipeline.records.evidence import Evidence
-from crb.pipeline.records.status import ELIGIBLE, is_selected
-from crb.pipeline.selection.decide import decide, score
-from crb.schemas.fields import HOUR_US
+from crb.pipeline.records.status import is_selected
+from crb.schemas.inputs import Context, EnrollmentBatch, ObservationBatch, OutcomeBatch
 from crb.schemas.program import Program, build_program
+
+_FIRST_START = datetime(2024, 1, 1, tzinfo=UTC)
+_HOUR = timedelta(hours=1)
 
 
 def default_program(
@@ -39,46 +39,44 @@ class LearningPolicy:
     """Events last an hour, and each event's outcomes arrive before the next."""
 
     def __init__(self, program: Program, users: int, cohorts: Ints | None) -> None:
-        self.model: Model | None = None  # The one that made the latest choice.
-        self.expected_kwh: Floats = np.full(users, np.nan, np.float32)  # [N], by that model
-        self.program = program
-        self._users = np.arange(users)
-        self._cohorts = np.full(users, UNKNOWN)
-        if cohorts is not None:
-            self._cohorts = np.unique(cohorts, return_inverse=True)[1]
-        self._events = 0
-        self._choices: list[tuple[int, Ints, Bools]] = []
-        self._outcomes: list[Floats] = []
+        self.loop = Loop(program)
+        self._user_ids = [f"{user:09}" for user in range(users)]
+        self._events, self._now, self._signalled = 0, _FIRST_START, np.zeros(users, bool)
+        labels: list[str | None] | None = (
+            None if cohorts is None else [f"{cohort:09}" for cohort in cohorts.tolist()]
+        )
+        joining = EnrollmentBatch.model_construct(
+            user_id=self._user_ids, action="join", observed_at=self._now, cohort=labels
+        )
+        self.loop.send(joining, self._now)
 
     def signal(self, context: int, states: Ints) -> Bools:
-        program = self.program
-        if self._events and self._events % program.epoch_events == 0:
-            warm_start = self.model.multipliers if self.model else None
-            self.model = learn(self.evidence(), program, warm_start)
-        event = Event(str(self._events), 0, 0, HOUR_US, context)
-        scores = score(program, event, self.model, self._users, states) if self.model else None
-        if scores:
-            self.expected_kwh = scores.expected_kwh
-        everyone = np.full(len(states), ELIGIBLE, np.int8)
-        signalled = is_selected(decide(program, event, self._events, everyone, scores).status)
-        self._choices.append((context, states.astype(np.int8), signalled))
-        return signalled
+        now, names = self._now, self.loop.engine.program.contexts.names
+        seen = ObservationBatch.model_construct(
+            user_id=self._user_ids, state=states.tolist(), observed_at=now
+        )
+        self.loop.send(seen, now)
+        event = Context(
+            event_id=str(self._events),
+            announced_at=now,
+            start=now,
+            end=now + _HOUR,
+            context=names[context],
+            mode="simulated",
+        )
+        draft = self.loop.decide(event, now)
+        assert draft is not None
+        self._signalled = is_selected(draft.selection.status)
+        return self._signalled
 
     def observe(self, measured_kwh: Floats) -> None:
-        self._events += 1
-        self._outcomes.append(measured_kwh.astype(np.float32))
-        memory = self.program.learning.memory_events
-        del self._choices[:-memory], self._outcomes[:-memory]
-
-    def evidence(self) -> Evidence:
-        """The remembered events, once at least one has been observed."""
-        contexts, states, signalled = zip(*self._choices[: len(self._outcomes)], strict=True)
-        return Evidence(
-            contexts=np.array(contexts),
-            hours=np.ones(len(contexts)),
-            states=np.stack(states),
-            signalled=np.stack(signalled),
-            reduction_kwh=np.stack(self._outcomes),
-            cohorts=self._cohorts,
-            enrolled=np.ones(len(self._users), bool),
+        self._now += _HOUR
+        outcomes = OutcomeBatch.model_construct(
+            event_id=str(self._events),
+            user_id=self._user_ids,
+            signalled=self._signalled.tolist(),
+            reduction_kwh=measured_kwh.tolist(),
+            observed_at=self._now,
         )
+        self.loop.send(outcomes, self._now)
+        self._events += 1

@@ -20,7 +20,7 @@ def season(rig, tmp_path):
 
 def test_a_new_budget_and_epsilon_keep_what_was_learned(season, tmp_path):
     season.restart(tmp_path, budget=1, exploration={"start": 0.0, "end": 0.0})
-    assert list(season.workers.decider.journal.calendar.decided) == ["e1", "e10"]
+    assert list(season.workers.decider.engine.calendar.decided) == ["e1", "e10"]
     decision = season.decide(12)
     assert (decision.selected, decision.epsilon) == (["b"], 0)
 

@@ -42,8 +42,8 @@ def test_a_newer_format_is_refused_and_left_alone(tmp_path):
     checkpoint = Checkpoint(tmp_path, "decider")
     checkpoint.save(STATE)
     with closing(sqlite3.connect(checkpoint.path)) as database:
-        database.execute("PRAGMA user_version = 2")
-    with pytest.raises(InputError, match="format 2"):
+        database.execute("PRAGMA user_version = 99")
+    with pytest.raises(InputError, match="format 99"):
         checkpoint.load()
     assert checkpoint.path.exists()
 

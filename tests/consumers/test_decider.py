@@ -232,11 +232,11 @@ def test_a_decision_that_cannot_be_read_still_counts_as_one(rig):
 
 
 def test_telemetry_between_events_is_thinned_and_keeps_the_latest_state(rig, monkeypatch):
-    monkeypatch.setattr("crb.consumers.decider.users._STATES_AT_LEAST", 10)
+    monkeypatch.setattr("crb.pipeline.engine.users._STATES_AT_LEAST", 10)
     rig = rig()
     rig.enroll("abc")
     for hour in range(60):
         rig.observe("abc", [hour % 2, 0, 1], at=hour / 24)
         rig.workers.decide()
-    assert rig.workers.decider.intake.directory.states.size < 30
+    assert rig.workers.decider.engine.users.directory.states.size < 30
     assert rig.decide(3).users.state == [1, 0, 1]

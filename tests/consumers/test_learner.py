@@ -5,7 +5,7 @@ import time
 import numpy as np
 import pytest
 
-from crb.consumers.epoch import Epoch
+from crb.pipeline.engine.epoch import Epoch
 from crb.pipeline.transport.feed import read_topic
 from crb.pipeline.transport.wire.models import MANIFEST_KEY, decode_model
 from crb.schemas.message import parse
@@ -15,7 +15,7 @@ from tests.support.rig import by_user, day, outcome
 
 def evidence(rig):
     rig.workers.learn()
-    return rig.workers.learner.epoch().evidence
+    return rig.workers.learner.engine.epoch().evidence
 
 
 def manifests(rig):
@@ -116,7 +116,7 @@ def test_outcomes_for_an_event_that_never_comes_are_dead_lettered(rig):
     rig.send("outcomes", outcome(1, "a", True, 1.0, event_id="typo"))
     rig.decide(1)
     rig.workers.learn()
-    assert (rig.letters(), len(rig.workers.learner.journal.early)) == ([], 1)
+    assert (rig.letters(), len(rig.workers.learner.engine.pending.observed_us)) == ([], 1)
     rig.decide(10)
     rig.workers.learn()
     assert [refused.letter.reason for refused in rig.letters()] == ["unknown_event"]
@@ -131,7 +131,7 @@ def test_a_model_comes_for_each_whole_epoch_and_memory_is_bounded(rig):
     assert [manifest.epoch for manifest in manifests(rig)] == [1, 2, 3]
     assert manifests(rig)[-1].as_of.isoformat() == day(9)
     assert len(evidence(rig).contexts) == 4
-    assert len(rig.workers.learner.journal.entries) == 6
+    assert len(rig.workers.learner.engine.history.entries) == 6
 
 
 def test_the_decider_follows_what_was_learned(rig):
@@ -159,7 +159,7 @@ def test_a_failed_solve_leaves_the_last_model_in_use(rig, monkeypatch):
     rig.workers.learn()
     rig.decide(2)
     with monkeypatch.context() as patch:
-        patch.setattr("crb.consumers.epoch.learn", lambda *_: 1 / 0)
+        patch.setattr("crb.pipeline.learning.learn.learn", lambda *_: 1 / 0)
         rig.workers.learn()
     assert rig.workers.learner.failed_solves == 1
     assert rig.decide(3).model == manifests(rig)[0].model
@@ -183,7 +183,7 @@ def test_a_long_solve_stalls_neither_intake_nor_deciding(rig, monkeypatch):
     step_until(learner, began.is_set)
     assert len(rig.decide(2).selected) == 2
     learner.step()
-    assert (list(learner.journal.entries), learner.manifest) == (["e1", "e2"], None)
+    assert (list(learner.engine.history.entries), learner.manifest) == (["e1", "e2"], None)
     may_end.set()
     step_until(learner, lambda: learner.manifest and learner.manifest.epoch == 2)
     assert [manifest.epoch for manifest in manifests(rig)] == [1, 2]
@@ -208,7 +208,7 @@ def test_a_model_in_many_chunks_is_read_back_exactly(rig, monkeypatch):
     rig.workers.learn()
     (manifest,) = manifests(rig)
     chunks = list(read_topic(rig.log, f"{rig.program.name}.models"))[: manifest.chunks]
-    solved = rig.workers.learner.epoch().solve(rig.program, "again", None)
+    solved = rig.workers.learner.engine.epoch().solve(rig.program, None, None)
     read = decode_model(manifest, chunks)
     assert read.user_ids == ["a", "bb", "é"]
     np.testing.assert_equal(vars(read.model), vars(solved.model))

@@ -104,10 +104,10 @@ class Deployment:
         learner.wait_for("is ready").stop()
         restored = Learner(self.program, LogSession(self.log, self.program.name, "learner"))
         Runtime(restored, Checkpoint(learner.state_dir, "learner")).restore()
-        self.script.assert_evidence(restored.epoch().evidence, self.events)
+        self.script.assert_evidence(restored.engine.epoch().evidence, self.events)
         versions = [manifest.model for manifest in self.manifests()]
         assert len(versions) == len(set(versions))
-        assert versions[-1] == restored.epoch().version(self.program)
+        assert versions[-1] == restored.engine.epoch().version(self.program)
 
     def __enter__(self):
         return self

@@ -25,6 +25,7 @@ def evidence_of(signalled, kwh, *, contexts=0, states=0, hours=1.0, cohorts=UNKN
     return Evidence(
         contexts=filled(contexts, events, np.int64),
         hours=filled(hours, events, float),
+        budgets=np.full(events, np.nan),
         states=filled(states, (events, users), np.int8),
         signalled=signalled,
         reduction_kwh=filled(kwh, (events, users), np.float32),

@@ -53,6 +53,10 @@ class Rig:
         self.send("observations", {"user_id": list(users), "state": state, "observed_at": day(at)})
 
     def announce(self, number, **fields):
+        self.send("contexts", self.context(number, **fields))
+
+    @staticmethod
+    def context(number, **fields):
         """Event `e<number>` is announced on that day, and runs from noon to 18:00."""
         context = {
             "event_id": f"e{number}",
@@ -62,7 +66,7 @@ class Rig:
             "context": "hot",
             "mode": "simulated",
         }
-        self.send("contexts", context | fields)
+        return context | fields
 
     def decide(self, number, **fields):
         self.announce(number, **fields)

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from crb.pipeline.arrays import Bools, Ints
+from crb.pipeline.arrays import Ints
+from crb.pipeline.engine.columns import BadRows
 from crb.pipeline.transport.log import Record
 from crb.pipeline.transport.wire import TARGET_BYTES
-from crb.schemas.fields import to_micros
-from crb.schemas.inputs import PER_USER, Batch, OutcomeBatch
-from crb.schemas.message import Message, Reason, Refused, parse
+from crb.schemas.inputs import PER_USER, Batch
+from crb.schemas.message import Message, Refused, parse
 
 Refuse = Callable[[Record, Refused], None]
 
@@ -30,32 +30,16 @@ class Rows:
     records: Sequence[Record]
 
     @property
-    def event_id(self) -> str:
-        assert isinstance(self.batch, OutcomeBatch)
-        return self.batch.event_id
+    def received_us(self) -> Ints:
+        return np.array([1000 * record.timestamp_ms for record in self.records])
 
-    def array(self, field: str, dtype: type[np.generic]) -> Any:
-        """A column of numbers or booleans. In a float column, null is NaN."""
-        column = np.array(getattr(self.batch, field), dtype)
-        return np.broadcast_to(column, len(self.batch.user_id))
-
-    def micros(self, field: str, otherwise: Ints | None = None) -> Ints:
-        """A column of times; null takes the value of `otherwise`."""
-        column = getattr(self.batch, field)
-        times = column if isinstance(column, list) else [column]
-        micros = np.array([-1 if time is None else to_micros(time) for time in times], np.int64)
-        micros = np.broadcast_to(micros, len(self.batch.user_id))
-        return micros if otherwise is None else np.where(micros < 0, otherwise, micros)
-
-    def refuse(self, bad: Bools, reason: Reason, why: Callable[[int], str], refuse: Refuse) -> None:
-        """Refuse the records that hold `bad` rows. The caller still uses the other rows."""
-        positions = np.flatnonzero(bad).tolist()
-        if len(self.records) == len(bad):
-            for position in positions:
-                refuse(self.records[position], Refused(reason, why(position)))
-        elif positions:
-            detail = f"{len(positions)} of {len(bad)} rows, the first being: {why(positions[0])}"
-            refuse(self.records[0], Refused(reason, detail))
+    def refuse(self, bad: BadRows, refuse: Refuse) -> None:
+        """Refuse the records that hold the `bad` rows."""
+        if len(self.records) < len(bad.rows):
+            refuse(self.records[0], bad.refusal())
+            return
+        for position in np.flatnonzero(bad.rows).tolist():
+            refuse(self.records[position], Refused(bad.reason, bad.why(position)))
 
 
 def decode_rows(kind: str, records: Sequence[Record], refuse: Refuse) -> Iterator[Rows]:

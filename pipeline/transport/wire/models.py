@@ -8,15 +8,16 @@ Keys repeat from model to model, so that compaction removes old models and never
 import hashlib
 from base64 import b64decode, b64encode
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime
 
 import numpy as np
 from pydantic_core import from_json, to_json
 
+from crb.pipeline.engine.models import NamedModel
 from crb.pipeline.learning.model import Model
 from crb.pipeline.transport.log import Record
 from crb.pipeline.transport.wire import BINARY_BYTES
+from crb.schemas.fields import from_micros, to_micros
 from crb.schemas.message import Refused, parse
 from crb.schemas.outputs import ModelChunk, ModelManifest
 from crb.schemas.program import Program
@@ -27,21 +28,9 @@ _TABLE_TYPE = np.dtype("<f2")
 _Pair = tuple[bytes, bytes]
 
 
-@dataclass(frozen=True)
-class NamedModel:
-    """A model, with the names of its rows and where it came from."""
-
-    model: Model
-    user_ids: list[str]
-    cohort_labels: list[str]
-    version: str
-    epoch: int
-    as_of: datetime
-    solved_at: datetime
-    solve_seconds: float
-
-
-def encode_model(named: NamedModel, program: Program) -> tuple[ModelManifest, Iterator[_Pair]]:
+def encode_model(
+    named: NamedModel, program: Program, solve_seconds: float = 0.0
+) -> tuple[ModelManifest, Iterator[_Pair]]:
     """The manifest, and the keys and values of all records, made as they are asked for."""
     model = named.model
     names = to_json([named.user_ids, named.cohort_labels])
@@ -55,9 +44,9 @@ def encode_model(named: NamedModel, program: Program) -> tuple[ModelManifest, It
     manifest = ModelManifest(
         model=named.version,
         epoch=named.epoch,
-        as_of=named.as_of,
-        solved_at=named.solved_at,
-        solve_seconds=named.solve_seconds,
+        as_of=from_micros(named.as_of_us),
+        solved_at=datetime.now(UTC),
+        solve_seconds=solve_seconds,
         multipliers=dict(zip(program.contexts.names, model.multipliers.tolist(), strict=True)),
         bound=float(model.bound),
         gap=float(model.gap),
@@ -120,5 +109,5 @@ def decode_model(manifest: ModelManifest, chunks: Iterable[Record]) -> NamedMode
         converged=manifest.converged,
         iterations=manifest.iterations,
     )
-    origin = manifest.model, manifest.epoch, manifest.as_of, manifest.solved_at
-    return NamedModel(model, user_ids, cohort_labels, *origin, manifest.solve_seconds)
+    origin = manifest.model, manifest.epoch, to_micros(manifest.as_of)
+    return NamedModel(model, user_ids, cohort_labels, *origin)

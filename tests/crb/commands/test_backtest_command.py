@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from crb.pipeline.backtest.assumed import assume_program
-from crb.pipeline.backtest.history import History
+from crb.pipeline.backtest.log_messages import LogMessages
 from crb.pipeline.backtest.walk import walk
 from crb.pipeline.tables.event_log import read_event_log
 from crb.pipeline.tables.read_options import ReadOptions
@@ -48,8 +48,8 @@ def test_the_learner_chooses_whom_the_workers_choose(crb, log):
     crb("replay", log, "--budget", 7)
     lines = crb("tail", "decisions", "--json").stdout.splitlines()
     read = read_event_log(log, ReadOptions())
-    history = History(read, assume_program(read, 7, "p").program, assumed=True)
-    selected = walk(history, None, ["learner"]).choices["learner"].selected
+    messages = LogMessages(read, assume_program(read, 7, "p").program, None)
+    selected = walk(messages, ["learner"], assumed=True).choices["learner"].selected
     chosen = [np.array(read.user_ids)[row].tolist() for row in selected]
     assert [sorted(json.loads(line)["selected"]) for line in lines] == chosen
 

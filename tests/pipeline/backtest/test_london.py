@@ -8,7 +8,7 @@ import pytest
 
 from crb.pipeline.backtest.assumed import assume_program
 from crb.pipeline.backtest.gain import OffPolicyEvaluator
-from crb.pipeline.backtest.history import History
+from crb.pipeline.backtest.log_messages import LogMessages
 from crb.pipeline.backtest.run import observe
 from crb.pipeline.backtest.walk import walk
 from tests.support import london_placebo
@@ -26,9 +26,10 @@ def holds(interval, truth):
 
 
 def learner_and_random(log):
-    history = History(log, assume_program(log, 5, "london").program, assumed=True)
+    messages = LogMessages(log, assume_program(log, 5, "london").program, None)
     return [
-        each.probability for each in walk(history, None, ["learner", "random"]).choices.values()
+        each.probability
+        for each in walk(messages, ["learner", "random"], assumed=True).choices.values()
     ]
 
 

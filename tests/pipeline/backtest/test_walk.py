@@ -6,8 +6,9 @@ import pytest
 from crb.pipeline.arrays import UNKNOWN
 from crb.pipeline.backtest import policies
 from crb.pipeline.backtest.assumed import assume_program
-from crb.pipeline.backtest.history import History
+from crb.pipeline.backtest.log_messages import LogMessages
 from crb.pipeline.backtest.walk import walk
+from crb.pipeline.learning import learn as learning
 from crb.schemas.errors import InputError
 from crb.schemas.program import build_program
 from tests.support.known_logs import simulate
@@ -22,10 +23,10 @@ def small_log(logger="lottery"):
 def walked(log, *names, **settings):
     if settings:
         settings = {"name": "p", "budget": 5, "contexts": {"labels": ["all"]}} | settings
-        history = History(log, build_program(settings, "test"), assumed=False)
+        messages = LogMessages(log, build_program(settings, "test"), None)
     else:
-        history = History(log, assume_program(log, 0.25, "p").program, assumed=True)
-    return walk(history, None, names or policies.POLICIES).choices
+        messages = LogMessages(log, assume_program(log, 0.25, "p").program, None)
+    return walk(messages, names or policies.POLICIES, assumed=not settings).choices
 
 
 def part(log, events, users=slice(None)):
@@ -107,15 +108,15 @@ def test_a_later_gap_in_the_weather_or_a_late_state_column_changes_no_choice():
     assert_same_until_cut(walked(whole, "learner"), walked(part(log, slice(CUT)), "learner"))
 
 
-def test_an_event_that_has_not_ended_teaches_nothing():
+def test_the_outcomes_of_an_event_that_has_not_ended_teach_nothing():
     log = small_log()
     end_us = log.end_us.copy()
     end_us[2] = log.start_us[CUT - 1] + 1
-    reduction_kwh, signalled = log.reduction_kwh.copy(), log.signalled.copy()
-    reduction_kwh[2], signalled[2] = 1000 * np.arange(24), ~signalled[2]
+    reduction_kwh = log.reduction_kwh.copy()
+    reduction_kwh[2] = 1000 * np.arange(24)
     long = replace(log, end_us=end_us)
     before = walked(long, "learner")
-    after = walked(replace(long, reduction_kwh=reduction_kwh, signalled=signalled), "learner")
+    after = walked(replace(long, reduction_kwh=reduction_kwh), "learner")
     assert_same_until_cut(before, after)
     assert (before["learner"].selected[CUT:] != after["learner"].selected[CUT:]).any()
 
@@ -167,13 +168,13 @@ def test_restless_is_blind_to_context_and_the_learner_is_not():
 
 
 def test_in_a_large_fleet_only_the_papers_learner_skips_epochs(monkeypatch):
-    learned, learn = [], policies.learn
+    learned, learn = [], learning.learn
 
     def counted(evidence, program, warm_start):
         learned.append((program.learning.method, len(evidence.contexts)))
         return learn(evidence, program, warm_start)
 
-    monkeypatch.setattr(policies, "learn", counted)
+    monkeypatch.setattr(learning, "learn", counted)
     monkeypatch.setattr(policies, "LARGE_FLEET", 20)
     walked(small_log(), "learner", "myopic", "paper-learner")
     assert [events for method, events in learned if method == "pooled"] == list(range(1, 10))
@@ -187,3 +188,27 @@ def test_states_must_be_the_programs():
     log = replace(log, state_labels=("off",), states=np.zeros((10, 24), int))
     with pytest.raises(InputError, match="'off' is not one of"):
         walked(log, states={"labels": ["on"]})
+
+
+def first_event_with_a_model(log, delay_hours):
+    """Events are three days apart. Until outcomes come, all users tie."""
+    messages = LogMessages(log, assume_program(log, 0.25, "p").program, None, delay_hours)
+    probability = walk(messages, ["myopic"]).choices["myopic"].probability
+    return int((np.ptp(probability, axis=1) > 1e-6).argmax())
+
+
+def test_outcomes_teach_only_once_they_have_arrived():
+    log = small_log()
+    assert [first_event_with_a_model(log, hours) for hours in (0, 60, 80, 200)] == [1, 1, 2, 3]
+    observed_us = np.broadcast_to(np.maximum(log.end_us, log.start_us[5])[:, None], (10, 24))
+    assert first_event_with_a_model(replace(log, observed_us=observed_us), 200) == 5
+
+
+def test_events_that_start_together_keep_their_own_users():
+    log = small_log()
+    start_us, present = log.start_us.copy(), log.present.copy()
+    start_us[4], present[3, :12], present[4, 12:] = start_us[3], False, False
+    log = replace(log, start_us=start_us, present=present, signalled=log.signalled & present)
+    selected = walked(log, "random")["random"].selected
+    assert selected[3:5].sum(axis=1).tolist() == [3, 3]
+    assert not selected[~present].any()

@@ -94,4 +94,6 @@ def test_it_remembers_only_the_programs_memory():
     program = default_program(problem, 0).model_copy(update={"learning": Learning(memory_events=3)})
     policy = LearningPolicy(program, 10, None)
     kwh = play(policy, Fleet(problem, 0.0, 0), 6)
-    assert policy.evidence().reduction_kwh.sum(axis=1) == pytest.approx(kwh[3:])
+    assert policy.loop.engine.epoch(whole=False).evidence.reduction_kwh.sum(
+        axis=1
+    ) == pytest.approx(kwh[3:])

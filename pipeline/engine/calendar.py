@@ -2,17 +2,14 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-from crb.consumers.runtime.checkpoint import State
+from crb.pipeline.arrays import Saved
 from crb.pipeline.records.event import Event
-from crb.pipeline.transport.log import Record
-from crb.pipeline.transport.wire.inputs import Refuse
 from crb.schemas.errors import InputError
 from crb.schemas.fields import to_micros
 from crb.schemas.inputs import Context, Mode
-from crb.schemas.message import Refused, parse
+from crb.schemas.message import Refused
 from crb.schemas.outputs import DecisionSummary
 from crb.schemas.program import Program
 
@@ -43,12 +40,21 @@ class Calendar:
         self._program = program
         self._digests: dict[str, str] = {}
 
-    def take_contexts(self, records: Sequence[Record], refuse: Refuse) -> None:
-        for record in records:
-            try:
-                self._take(self._place(parse(Context, record.value), record.timestamp_ms * 1000))
-            except Refused as refusal:
-                refuse(record, refusal)
+    def announce(self, context: Context, received_us: int) -> None:
+        """A repeat changes nothing."""
+        announced = self._place(context, received_us)
+        event = announced.event
+        # The announcement's time is left out: a producer that retries may stamp it afresh.
+        essence = event.start_us, event.end_us, event.context, event.budget, context.mode
+        digest = hashlib.sha256(json.dumps(essence).encode()).hexdigest()[:16]
+        if event.id not in self._digests:
+            self._digests[event.id] = digest
+            if event.id not in self.decided:
+                self.waiting[event.id] = announced
+        elif self._digests[event.id] != digest:
+            raise Refused(
+                "conflict", f"event {event.id!r} was already announced with other details"
+            )
 
     def give_up(self, received_by_us: int) -> list[str]:
         """Never decide the waiting events that the log took by then. Returns their ids."""
@@ -80,12 +86,16 @@ class Calendar:
             default=None,
         )
 
+    def not_after_waiting(self, moment_us: int) -> int:
+        waiting = self.next_waiting()
+        return moment_us if waiting is None else min(moment_us, waiting.event.announced_us)
+
     def previous_start_us(self, event: Event) -> int:
         """When the decided event before this one started; 0 if there is none."""
         orders = ((decided.start_us, event_id) for event_id, decided in self.decided.items())
         return max((order for order in orders if order < event.order), default=(0, ""))[0]
 
-    def save(self) -> State:
+    def save(self) -> Saved:
         waiting = self.waiting.values()
         return {
             "waiting": [(each.context.model_dump_json(), each.received_us) for each in waiting],
@@ -94,7 +104,7 @@ class Calendar:
             "clock_us": self.clock_us,
         }
 
-    def restore(self, state: State) -> None:
+    def restore(self, state: Saved) -> None:
         self.decided = {event_id: Decided(**fields) for event_id, fields in state["decided"]}
         self._digests = dict(state["digests"])
         self.clock_us = state["clock_us"]
@@ -112,17 +122,3 @@ class Calendar:
         )
         event = Event(context.event_id, announced_us, start_us, end_us, position, context.budget)
         return Announced(event, context, received_us)
-
-    def _take(self, announced: Announced) -> None:
-        event = announced.event
-        # The announcement's time is left out: a producer that retries may stamp it afresh.
-        essence = event.start_us, event.end_us, event.context, event.budget, announced.context.mode
-        digest = hashlib.sha256(json.dumps(essence).encode()).hexdigest()[:16]
-        if event.id not in self._digests:
-            self._digests[event.id] = digest
-            if event.id not in self.decided:
-                self.waiting[event.id] = announced
-        elif self._digests[event.id] != digest:
-            raise Refused(
-                "conflict", f"event {event.id!r} was already announced with other details"
-            )

@@ -1,0 +1,111 @@
+"""`crb.Engine`: the workers' loop in the caller's own process."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+from pydantic_core import PydanticSerializationError, to_json
+
+from crb.pipeline.engine.decision import Draft
+from crb.pipeline.engine.loop import Loop
+from crb.schemas.errors import InputError
+from crb.schemas.inputs import PER_USER, Batch, Context
+from crb.schemas.message import Message, parse
+from crb.schemas.outputs import Decision
+from crb.schemas.program import Program, build_program, load_program
+
+ProgramSource = str | os.PathLike[str] | Mapping[str, Any]
+_Message = TypeVar("_Message", bound=Message)
+
+
+class Engine:
+    """Decides and learns as the two workers do, with no broker and nothing stored.
+
+    `program` is a program file, or a dict with its keys. Here one home of three responds:
+
+    >>> import crb
+    >>> engine = crb.Engine({"name": "trial", "budget": 1, "contexts": {"labels": ["hot"]}})
+    >>> saves_kwh = {"ana": 0.0, "ben": 2.0, "chi": 0.0}
+    >>> homes = list(saves_kwh)
+    >>> joined = {"user_id": homes, "action": "join", "observed_at": "2024-06-01T00:00Z"}
+    >>> engine.send("enrollments", joined)
+    >>> for day in range(10, 30):
+    ...     start, end = f"2024-06-{day}T17:00Z", f"2024-06-{day}T18:00Z"
+    ...     event = {"event_id": f"june-{day}", "context": "hot", "mode": "simulated"}
+    ...     decision = engine.decide(event | {"announced_at": start, "start": start, "end": end})
+    ...     signalled = [home in decision.selected for home in homes]
+    ...     kwh = [saves_kwh[home] * (home in decision.selected) for home in homes]
+    ...     outcomes = {"user_id": homes, "signalled": signalled, "reduction_kwh": kwh}
+    ...     engine.send("outcomes", outcomes | {"event_id": f"june-{day}", "observed_at": end})
+    >>> decision.selected, round(decision.expected_kwh)
+    (['ben'], 2)
+    """
+
+    def __init__(self, program: ProgramSource) -> None:
+        self._loop = Loop(read_program(program))
+        self._drafts: dict[str, Draft] = {}
+
+    def send(
+        self, topic: Literal["enrollments", "observations", "outcomes"], message: Mapping[str, Any]
+    ) -> None:
+        """Take a message in its topic's JSON form, single or batch, of any size.
+
+        Times may be datetimes, and a batch's columns arrays or series. What a worker would
+        dead-letter raises InputError. As in a worker, a batch's other rows are still used if the
+        fault lies in a row's state, user or lateness.
+        """
+        if topic not in PER_USER:
+            raise InputError(
+                f"the topic is {topic!r}; send takes {', '.join(PER_USER)}, and decide a context"
+            )
+        single, batched = PER_USER[topic]
+        batch: Batch
+        if isinstance(message, Mapping) and isinstance(message.get("user_id", ""), str | int):
+            batch = batched.of(_parse(single, message))
+        else:
+            batch = _parse(batched, message)
+        if bad := self._loop.send(batch, datetime.now(UTC)):
+            raise InputError("; ".join(str(each.refusal()) for each in bad))
+
+    def decide(self, context: Mapping[str, Any]) -> Decision:
+        """Learn from all that was observed by the event's `announced_at`, and decide it.
+
+        The result has the fields of a `decisions` message. An event is decided once: to ask again
+        gives the same decision. Outcomes that had waited for it and prove bad give a warning.
+        """
+        event, now = _parse(Context, context), datetime.now(UTC)
+        draft = self._loop.decide(event, now) or self._drafts.get(event.event_id)
+        if draft is None:
+            raise InputError(f"event {event.event_id!r} was decided too long ago to be told again")
+        recent = self._loop.engine.history.entries
+        self._drafts = {key: each for key, each in self._drafts.items() if key in recent}
+        self._drafts[event.event_id] = draft
+        for bad in self._loop.release(now):
+            warnings.warn(f"outcomes were left out: {bad.refusal()}", stacklevel=2)
+        return draft.message()
+
+
+def read_program(program: ProgramSource) -> Program:
+    if isinstance(program, Mapping):
+        return build_program(dict(program), "the program")
+    return load_program(Path(program))
+
+
+def _parse(schema: type[_Message], message: Mapping[str, Any]) -> _Message:
+    """By way of JSON, so that it means exactly what it would on a topic."""
+    try:
+        return parse(schema, to_json(message, fallback=_plain), most_bytes=None)
+    except PydanticSerializationError as error:
+        raise InputError(f"the message has no JSON form: {error}") from None
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return dict(value)
+    for method in ("to_list", "tolist"):
+        if hasattr(value, method):
+            return getattr(value, method)()
+    raise PydanticSerializationError(f"it holds a {type(value).__name__}")

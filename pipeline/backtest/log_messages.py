@@ -1,0 +1,151 @@
+"""A past event log as the messages that the workers would have had, in the order of their times.
+
+A user is enrolled at the events where the log has a row for them. Unless the log says otherwise,
+an event is announced at its start, and its outcomes are observed a fixed delay after its end.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import datetime
+
+import numpy as np
+
+from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints
+from crb.pipeline.backtest.assumed import log_events
+from crb.pipeline.tables.event_log import EventLog
+from crb.schemas.errors import InputError
+from crb.schemas.fields import HOUR_US, from_micros
+from crb.schemas.inputs import Batch, Context, EnrollmentBatch, ObservationBatch, OutcomeBatch
+from crb.schemas.program import Program
+
+_MOST_DELAY_HOURS = 100_000
+_END_OF_TIME_US = np.iinfo(np.int64).max
+
+
+class LogMessages:
+    """For each position in turn, send `before`, have `context` decided, and send `after`."""
+
+    def __init__(
+        self, log: EventLog, program: Program, budget: float | None, delay_hours: float = 0.0
+    ) -> None:
+        _require_programs_states(log, program)
+        if not 0 <= delay_hours <= _MOST_DELAY_HOURS:
+            raise InputError(
+                f"the outcomes' delay is {delay_hours} hours; give 0 to {_MOST_DELAY_HOURS:,}"
+            )
+        self.log, self.program, self.budget = log, program, budget
+        self._delay_us = round(delay_hours * HOUR_US)
+        self._user_ids = np.array(log.user_ids, object)
+        # Each a microsecond or more before the next, so that events may differ in their users.
+        given_us = log.start_us if log.announced_us is None else log.announced_us
+        steps = np.arange(len(given_us))
+        self._announced_us = np.minimum.accumulate((given_us - steps)[::-1])[::-1] + steps
+        self._last_observed_us = np.array([self._observed_us(at).max() for at in steps.tolist()])
+        self.events = [
+            replace(event, announced_us=announced_us, budget=budget)
+            for event, announced_us in zip(
+                log_events(log, program), self._announced_us.tolist(), strict=True
+            )
+        ]
+
+    def before(self, position: int) -> Iterator[Batch]:
+        """What became known since the last announcement. One past the last event, all the rest."""
+        since_us, until_us = self._announcement(position - 1), self._announcement(position)
+        for earlier in np.flatnonzero(self._last_observed_us[:position] > since_us).tolist():
+            observed_us = self._observed_us(earlier)
+            users = self.log.present[earlier] & (observed_us > since_us) & (observed_us <= until_us)
+            if users.any():
+                yield self._outcomes(earlier, users, observed_us[users])
+        if position < len(self.events):
+            yield from (batch for batch in self._users(position) if batch.user_id)
+
+    def context(self, position: int) -> Context:
+        event = self.events[position]
+        return Context(
+            event_id=event.id,
+            announced_at=from_micros(event.announced_us),
+            start=from_micros(event.start_us),
+            end=from_micros(event.end_us),
+            context=self.program.contexts.names[event.context],
+            budget=event.budget,
+            mode="replay",
+        )
+
+    def after(self, position: int) -> Iterator[Batch]:
+        """Who really was signalled. Until their outcome came, the decision would stand for that."""
+        late = self._observed_us(position) > self._announcement(position + 1)
+        if (users := self.log.present[position] & late).any():
+            yield OutcomeBatch.model_construct(
+                event_id=self.log.event_ids[position],
+                user_id=self._user_ids[users].tolist(),
+                signalled=self.log.signalled[position, users].tolist(),
+                observed_at=from_micros(self._announcement(position)),
+            )
+
+    def _announcement(self, position: int) -> int:
+        if position >= len(self._announced_us):
+            return _END_OF_TIME_US
+        return int(self._announced_us[position]) if position >= 0 else -1
+
+    def _observed_us(self, position: int) -> Ints:
+        log, end_us = self.log, self.log.end_us[position]
+        assumed_us = np.full(len(log.user_ids), end_us + self._delay_us)
+        if log.observed_us is None:
+            return assumed_us
+        return np.where(log.observed_us[position] < 0, assumed_us, log.observed_us[position])
+
+    def _outcomes(self, position: int, users: Bools, observed_us: Ints) -> OutcomeBatch:
+        log, bias_kwh = self.log, self.log.baseline_bias_kwh
+        return OutcomeBatch.model_construct(
+            event_id=log.event_ids[position],
+            user_id=self._user_ids[users].tolist(),
+            signalled=log.signalled[position, users].tolist(),
+            reduction_kwh=_listed(log.reduction_kwh[position, users]),
+            baseline_bias_kwh=None if bias_kwh is None else _listed(bias_kwh[position, users]),
+            observed_at=_times(observed_us),
+        )
+
+    def _users(self, position: int) -> Iterator[Batch]:
+        log, moment = self.log, from_micros(self._announcement(position))
+        present = log.present[position]
+        changed, cohort = present != (log.present[position - 1] if position else False), None
+        if log.cohorts is not None:
+            cohorts = log.cohorts[position]
+            changed |= present & (cohorts != UNKNOWN) & (cohorts != log.cohorts[position - 1])
+            cohort = np.array([*(log.cohort_labels or []), None], object)[cohorts[changed]].tolist()
+        yield EnrollmentBatch.model_construct(
+            user_id=self._user_ids[changed].tolist(),
+            action=np.where(present[changed], "join", "leave").tolist(),
+            observed_at=moment,
+            cohort=cohort,
+        )
+        if self.program.states.labels and log.states is not None:
+            seen = log.states[position] != UNKNOWN
+            yield ObservationBatch.model_construct(
+                user_id=self._user_ids[seen].tolist(),
+                state=np.array(log.state_labels, object)[log.states[position, seen]].tolist(),
+                observed_at=moment,
+            )
+
+
+def _require_programs_states(log: EventLog, program: Program) -> None:
+    if program.states.derived:
+        return
+    if not log.state_labels:
+        raise InputError("the program's states are observed, but the log has no state column")
+    for label in log.state_labels:
+        if label not in program.states.codes:
+            names = ", ".join(program.states.names)
+            raise InputError(f"the log's state {label!r} is not one of {names}")
+
+
+def _listed(values: Floats) -> list[float | None]:
+    listed = values.astype(float).round(9).astype(object)
+    listed[np.isnan(values)] = None
+    return list(listed.tolist())
+
+
+def _times(micros: Ints) -> datetime | list[datetime]:
+    distinct, which = np.unique(micros, return_inverse=True)
+    times = np.array([from_micros(each) for each in distinct], object)
+    return times[0] if len(times) == 1 else times[which].tolist()  # type: ignore[no-any-return]

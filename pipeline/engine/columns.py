@@ -1,0 +1,41 @@
+"""A batch's fields as arrays, and the rows of it that cannot be used."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from crb.pipeline.arrays import Bools, Ints
+from crb.schemas.fields import to_micros
+from crb.schemas.inputs import Batch
+from crb.schemas.message import Reason, Refused
+
+
+@dataclass(frozen=True)
+class BadRows:
+    """The engine uses a batch's other rows all the same."""
+
+    rows: Bools  # [n]
+    reason: Reason
+    why: Callable[[int], str]  # For a row.
+
+    def refusal(self) -> Refused:
+        detail = self.why(int(self.rows.argmax()))
+        if len(self.rows) > 1:
+            detail = f"{self.rows.sum()} of {len(self.rows)} rows, the first being: {detail}"
+        return Refused(self.reason, detail)
+
+
+def column(batch: Batch, field: str, dtype: type[np.generic]) -> Any:
+    """Numbers or booleans. In a float column, null is NaN."""
+    return np.broadcast_to(np.asarray(getattr(batch, field), dtype), len(batch.user_id))
+
+
+def micros(batch: Batch, field: str, otherwise: Ints | None = None) -> Ints:
+    """A column of times; null takes the value of `otherwise`."""
+    given = getattr(batch, field)
+    times = given if isinstance(given, list) else [given]
+    values = np.array([-1 if time is None else to_micros(time) for time in times], np.int64)
+    values = np.broadcast_to(values, len(batch.user_id))
+    return values if otherwise is None else np.where(values < 0, otherwise, values)

@@ -1,0 +1,128 @@
+"""One event's decision: as arrays, and as the message that says it."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from crb.pipeline.arrays import UNKNOWN, Floats, Ints
+from crb.pipeline.engine.candidates import Candidates
+from crb.pipeline.engine.models import HeldModel
+from crb.pipeline.records.status import STATUS_NAMES, Status, is_selected
+from crb.pipeline.selection.decide import Scores, Selection
+from crb.schemas.inputs import Context
+from crb.schemas.outputs import Decision, DecisionSummary, DecisionUsers
+from crb.schemas.program import Program
+
+_WHY_UNSPENT = {
+    Status.UNAVAILABLE: "unavailable",
+    Status.RESTING: "resting",
+    Status.AT_LIMIT: "at their limit of signals",
+    Status.CONTROL: "in the control group",
+    Status.NOT_WORTH: "expected to cost more than they give",
+}
+
+
+@dataclass(frozen=True)
+class Draft:
+    """It holds only once it has been recorded."""
+
+    summary: DecisionSummary
+    user_ids: list[str]
+    candidates: Candidates
+    selection: Selection
+    scores: Scores | None
+
+    def message(self, rows: slice = slice(None), part: int = 0, parts: int = 1) -> Decision:
+        candidates, scores = self.candidates, self.scores
+        user_ids, status = self.user_ids[rows], self.selection.status[rows]
+        states, cohorts, has_stale = self._labels
+        columns = DecisionUsers.model_construct(
+            user_id=user_ids,
+            status=STATUS_NAMES[status].tolist(),
+            state=states[candidates.states[rows]].tolist(),
+            probability=self.selection.probability[rows].tolist(),
+            index=_short(scores.index[rows]) if scores else None,
+            expected_kwh=_short(scores.expected_kwh[rows]) if scores else None,
+            cohort=None if cohorts is None else cohorts[candidates.cohorts[rows]].tolist(),
+            stale=candidates.stale[rows].tolist() if has_stale else None,
+        )
+        selected = list(compress(user_ids, is_selected(status).tolist()))
+        fields: dict[str, Any] = dict(self.summary) | {"part": part, "parts": parts}
+        return Decision.model_construct(**fields, selected=selected, users=columns)
+
+    @cached_property
+    def _labels(self) -> tuple[Any, Any, bool]:
+        """What all parts share. UNKNOWN is −1, so it picks the None at the end of each table."""
+        candidates = self.candidates
+        states = np.array([*range(len(self.summary.states)), None], object)
+        cohorts = np.array([*candidates.cohort_labels, None], object)
+        has_cohorts = (candidates.cohorts != UNKNOWN).any()
+        return states, cohorts if has_cohorts else None, bool(candidates.stale.any())
+
+
+def summarise(
+    program: Program,
+    context: Context,
+    candidates: Candidates,
+    selection: Selection,
+    scores: Scores | None,
+    held: HeldModel | None,
+    now: datetime,
+    obstacle: str | None,
+) -> DecisionSummary:
+    """With an `obstacle`, nobody was selected, and that is the reason given."""
+    selected, enrolled = is_selected(selection.status), len(candidates.rows)
+    notes = list(candidates.notes)
+    if obstacle:
+        notes.insert(0, f"nobody is selected: {obstacle}")
+    elif not enrolled:
+        notes.insert(0, "nobody is selected: no user was enrolled when the event was announced")
+    elif selected.sum() < min(selection.budget, enrolled):
+        notes.insert(0, _why_unspent(selection.status))
+    if not held and selected.any():
+        notes.append("no model was ready, so all users were taken as equal")
+    elif held and not held.model.converged:
+        notes.append(f"the model's solve stopped at a gap of {held.model.gap:.2g}")
+
+    names = program.contexts.names
+    multipliers = held.model.multipliers.tolist() if held else [0.0] * len(names)
+    return DecisionSummary(
+        event_id=context.event_id,
+        mode=context.mode,
+        announced_at=context.announced_at,
+        start=context.start,
+        end=context.end,
+        decided_at=now,
+        context=names[candidates.event.context],
+        budget=selection.budget,
+        event_budget=context.budget,
+        enrolled=enrolled,
+        signals=int(selected.sum()),
+        explored=int((selection.status == Status.EXPLORED).sum()),
+        missed=obstacle is not None,
+        epsilon=selection.epsilon,
+        model=held.version if held else None,
+        multipliers=dict(zip(names, multipliers, strict=True)),
+        expected_kwh=float(scores.expected_kwh[selected].sum(dtype=float)) if scores else None,
+        states=list(program.states.names),
+        notes=notes,
+    )
+
+
+def _why_unspent(status: Ints) -> str:
+    counts = np.bincount(status, minlength=len(Status))
+    reasons = [f"{counts[code]:,} {why}" for code, why in _WHY_UNSPENT.items() if counts[code]]
+    return f"budget is left over; of the other users, {', '.join(reasons)}"
+
+
+def _short(values: Floats) -> list[float]:
+    """Six significant digits: more than a model holds, and a third of a double's text."""
+    doubles = values.astype(float)
+    digits = 5 - np.floor(np.log10(np.abs(doubles), where=doubles != 0, out=np.zeros(len(doubles))))
+    scale = 10.0 ** np.clip(digits, 0, 22)
+    rounded: list[float] = (np.round(doubles * scale) / scale).tolist()
+    return rounded

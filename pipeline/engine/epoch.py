@@ -1,0 +1,100 @@
+"""A copy of an epoch's evidence, and the solve that turns it into a model."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+from pydantic_core import to_json
+
+from crb.pipeline.arrays import UNKNOWN, Floats, Ints
+from crb.pipeline.engine.models import NamedModel
+from crb.pipeline.engine.users import Users
+from crb.pipeline.records.evidence import Evidence
+from crb.pipeline.records.ledger import Entry
+from crb.pipeline.records.status import Status
+from crb.schemas.program import Program
+from crb.version import __version__
+
+# A warm start moves λ within the tolerance. A smaller fleet does without, since it solves in
+# moments anyway, and so its model depends on the messages alone, to the last bit.
+LARGE_FLEET = 20_000
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """Shares nothing that the engine goes on changing, so it can be solved in another thread."""
+
+    number: int
+    evidence: Evidence
+    expected_kwh: Floats  # [T, N], as each decision stated it, or NaN
+    user_ids: list[str]
+    cohort_labels: list[str]
+    as_of_us: int
+
+    def solve(
+        self, program: Program, last_version: str | None, last_multipliers: Floats | None
+    ) -> NamedModel | None:
+        """None if the model would be the last one again."""
+        from crb.pipeline.learning.learn import learn  # A decider is spared the slow import.
+
+        version = self.version(program)
+        if version == last_version:
+            return None
+        large = len(self.user_ids) >= LARGE_FLEET
+        model = learn(self.evidence, program, last_multipliers if large else None)
+        if not (np.isfinite(model.indices).all() and np.isfinite(model.kwh_per_hour).all()):
+            raise ArithmeticError("the model holds values that are not finite")
+        return NamedModel(
+            model, self.user_ids, self.cohort_labels, version, self.number, self.as_of_us
+        )
+
+    def version(self, program: Program) -> str:
+        digest = hashlib.sha256(program.model_dump_json().encode())
+        digest.update(to_json([__version__, self.user_ids, self.cohort_labels, self.as_of_us]))
+        for array in vars(self.evidence).values():
+            digest.update(np.ascontiguousarray(array).data)
+        return f"{self.number}-{digest.hexdigest()[:12]}"
+
+
+def copy_epoch(number: int, entries: list[Entry], users: Users, known_us: int | None) -> Epoch:
+    """Users and cohorts are put in the order of their names, not of their arrival."""
+    rows, labels = users.roster.sorted_rows(), users.cohorts.sorted_rows()
+    seen = np.zeros(len(rows), bool)
+    cohort = np.full(len(rows), UNKNOWN, np.int32)
+    for entry in entries:
+        seen |= entry.read("status", rows) != Status.NOT_ENROLLED
+        if "cohorts" in entry.columns:
+            given = entry.read("cohorts", rows)
+            cohort = np.where(given == UNKNOWN, cohort, given)
+    rows, cohort = rows[seen], cohort[seen]
+    used = labels[np.isin(labels, cohort)]
+    renumbered = np.full(len(labels) + 1, UNKNOWN, np.int32)
+    renumbered[used] = np.arange(len(used))
+    evidence = _gather(entries, rows, renumbered[cohort], known_us)
+    expected_kwh = np.empty(evidence.states.shape, np.float32)
+    for position, entry in enumerate(entries):
+        expected_kwh[position] = entry.read("expected_kwh", rows)
+    names = users.roster.names_of(rows), users.cohorts.names_of(used)
+    as_of_us = max(entry.latest_us(known_us) for entry in entries)
+    return Epoch(number, evidence, expected_kwh, *names, as_of_us)
+
+
+def _gather(entries: list[Entry], rows: Ints, cohorts: Ints, known_us: int | None) -> Evidence:
+    shape = len(entries), len(rows)
+    states = np.empty(shape, np.int8)
+    signalled = np.empty(shape, bool)
+    reduction_kwh = np.empty(shape, np.float32)
+    for position, entry in enumerate(entries):
+        past = entry.past(rows, known_us)
+        states[position] = entry.read("states", rows)
+        signalled[position], reduction_kwh[position] = past.signalled, past.reduction_kwh
+    return Evidence(
+        contexts=np.array([entry.event.context for entry in entries]),
+        hours=np.array([entry.event.hours for entry in entries]),
+        budgets=np.array([entry.event.budget for entry in entries], float),
+        states=states,
+        signalled=signalled,
+        reduction_kwh=reduction_kwh,
+        cohorts=cohorts,
+        enrolled=entries[-1].read("status", rows) != Status.NOT_ENROLLED,
+    )

@@ -1,0 +1,62 @@
+"""The engine's steps in turn, for a caller who has all of the messages at hand."""
+
+from collections import defaultdict
+from datetime import datetime
+
+import numpy as np
+
+from crb.pipeline.engine.columns import BadRows
+from crb.pipeline.engine.decision import Draft
+from crb.pipeline.engine.engine import Engine
+from crb.pipeline.engine.epoch import Epoch
+from crb.pipeline.engine.models import HeldModel
+from crb.pipeline.records.roster import Roster
+from crb.schemas.fields import to_micros
+from crb.schemas.inputs import Batch, Context, OutcomeBatch
+from crb.schemas.program import Program
+
+
+class Loop:
+    def __init__(self, program: Program) -> None:
+        self.engine = Engine(program)
+        self.held: HeldModel | None = None
+        self._pending: dict[str, list[OutcomeBatch]] = defaultdict(list)
+
+    def send(self, batch: Batch, now: datetime) -> list[BadRows]:
+        if isinstance(batch, OutcomeBatch) and self.engine.pending.hold(batch):
+            self._pending[batch.event_id].append(batch)
+            return []
+        return self.engine.take(batch, np.array([to_micros(now)]))
+
+    def decide(self, context: Context, now: datetime) -> Draft | None:
+        """Learns from what was known at the announcement. None if the event is decided already."""
+        engine = self.engine
+        engine.calendar.announce(context, to_micros(now))
+        announced = engine.calendar.waiting.get(context.event_id)
+        if announced is None:
+            return None
+        epoch = engine.epoch(announced.event.announced_us)
+        self.held = relearn(epoch, engine.program, self.held, engine.users.roster)
+        draft = engine.draft(announced, self.held, now)
+        engine.record(draft.message())
+        return draft
+
+    def release(self, now: datetime) -> list[BadRows]:
+        """Takes the outcomes that had been waiting for a decision."""
+        bad = []
+        for event_id in self.engine.pending.due():
+            del self.engine.pending.observed_us[event_id]
+            for batch in self._pending.pop(event_id):
+                bad += self.engine.take(batch, np.array([to_micros(now)]))
+        return bad
+
+
+def relearn(
+    epoch: Epoch | None, program: Program, last: HeldModel | None, roster: Roster
+) -> HeldModel | None:
+    """The epoch's model. That is `last` if nothing has changed."""
+    if epoch is None:
+        return None
+    version, multipliers = (last.version, last.model.multipliers) if last else (None, None)
+    named = epoch.solve(program, version, multipliers)
+    return HeldModel.of(named, roster) if named else last

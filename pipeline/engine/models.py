@@ -1,0 +1,42 @@
+"""A model with the names of its rows, and the same fitted to an engine's own rows."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from crb.pipeline.arrays import UNKNOWN, Ints
+from crb.pipeline.learning.model import Model
+from crb.pipeline.records.roster import Roster
+
+
+@dataclass(frozen=True)
+class NamedModel:
+    model: Model
+    user_ids: list[str]
+    cohort_labels: list[str]
+    version: str
+    epoch: int
+    as_of_us: int  # The latest moment of anything that it was learned from.
+
+
+@dataclass(frozen=True)
+class HeldModel:
+    model: Model
+    version: str
+    user_rows: Ints  # The model's row for each row of the roster, or UNKNOWN; the last is UNKNOWN.
+    cohorts: Roster
+
+    @classmethod
+    def of(cls, named: NamedModel, roster: Roster) -> Self:
+        rows = roster.add(named.user_ids)
+        user_rows = np.full(len(roster) + 1, UNKNOWN, np.int32)
+        user_rows[rows] = np.arange(len(rows))
+        return cls(named.model, named.version, user_rows, Roster(named.cohort_labels))
+
+    def rows(self, users: Ints, cohorts: Ints, cohort_labels: list[str]) -> Ints:
+        """A user whom the model does not know starts from their cohort, or else from the fleet."""
+        known = np.append(self.cohorts.find(cohort_labels), UNKNOWN)[cohorts]
+        starter = self.model.users + np.where(known == UNKNOWN, len(self.cohorts), known)
+        own = self.user_rows.take(users, mode="clip")
+        return np.where(own == UNKNOWN, starter, own)

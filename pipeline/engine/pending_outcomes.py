@@ -1,0 +1,43 @@
+"""Which events have outcomes that came before their decision."""
+
+import numpy as np
+
+from crb.pipeline.engine.calendar import Calendar
+from crb.pipeline.engine.columns import BadRows, micros
+from crb.schemas.inputs import OutcomeBatch
+
+# Past this, unknown event ids are a producer's fault and not a matter of timing.
+_MOST_EVENTS = 10_000
+
+
+class PendingOutcomes:
+    """Whoever sent the outcomes keeps them, and offers them again once their event is `due`."""
+
+    def __init__(self, calendar: Calendar, lateness_us: int) -> None:
+        self.observed_us: dict[str, int] = {}  # By event: when its last outcome was observed.
+        self._calendar, self._lateness_us = calendar, lateness_us
+
+    def hold(self, batch: OutcomeBatch) -> bool:
+        """False if the event is decided, or if there is no room."""
+        event_id, held = batch.event_id, self.observed_us
+        if event_id in self._calendar.decided or (
+            event_id not in held and len(held) >= _MOST_EVENTS
+        ):
+            return False
+        held[event_id] = max(held.get(event_id, 0), int(micros(batch, "observed_at").max()))
+        return True
+
+    def due(self) -> list[str]:
+        """The events that are now decided, or that are too long past ever to be."""
+        calendar, oldest_us = self._calendar, self._calendar.clock_us - self._lateness_us
+        return [
+            event_id
+            for event_id, observed_us in self.observed_us.items()
+            if event_id in calendar.decided
+            or (observed_us < oldest_us and event_id not in calendar.waiting)
+        ]
+
+
+def never_decided(batch: OutcomeBatch) -> BadRows:
+    why = f"event {batch.event_id!r} was never decided"
+    return BadRows(np.ones(len(batch.user_id), bool), "unknown_event", lambda _: why)
