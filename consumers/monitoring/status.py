@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from pydantic import BaseModel
 
+from crb.consumers.monitoring.log_health import LogHealth, read_log_health
 from crb.pipeline.transport.feed import read_backwards, read_topic
 from crb.pipeline.transport.log import Log
 from crb.pipeline.transport.newest import newest_model_and_report
@@ -24,6 +25,7 @@ class ProgramStatus(BaseModel):
     model: ModelManifest | None
     report: Report | None
     dead_letters: dict[str, int]
+    log: LogHealth
 
 
 def read_status(log: Log, name: str) -> ProgramStatus:
@@ -49,6 +51,7 @@ def read_status(log: Log, name: str) -> ProgramStatus:
         model=model,
         report=report,
         dead_letters=Counter(letter.reason for letter in letters),
+        log=read_log_health(log, name),
     )
 
 

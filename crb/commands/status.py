@@ -52,6 +52,7 @@ def _overview(status: "ProgramStatus") -> None:
             "events announced": f"{status.events:,}",
             "without a decision": f"{len(status.waiting)}: {waiting}" if waiting else "none",
             "dead letters": letters or "none",
+            **status.log.facts(),
         }
     )
 

@@ -41,7 +41,7 @@ def alerts_tile(width: int) -> Panel:
     )
     return panels.names(
         "Alerts",
-        "The alerts that are firing. Each has an entry in docs/runbook.md.",
+        "The alerts that are firing. Each has an entry in docs/runbook.md or docs/monitoring.md.",
         {"{{alertname}}": query},
         [("Quiet", "green"), ("Firing", "red")],
         width,

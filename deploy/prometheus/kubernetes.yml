@@ -5,6 +5,7 @@ global:
 
 rule_files:
   - rules.yml
+  - program_rules.yml
 
 scrape_configs:
   - job_name: crb

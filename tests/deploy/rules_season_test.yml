@@ -1,6 +1,6 @@
 # promtool test rules tests/deploy/rules_season_test.yml
 # Months, at a sample every six hours.
-rule_files: [../../deploy/prometheus/rules.yml]
+rule_files: [../../deploy/prometheus/rules.yml, ../../deploy/prometheus/program_rules.yml]
 evaluation_interval: 6h
 
 tests:

@@ -246,7 +246,9 @@ def test_promtool_finds_no_fault_in_the_metrics(run):
 
 
 def test_the_manual_lists_exactly_the_metrics_that_are_exported(run):
-    manual = (ROOT / "docs/operations.md").read_text()
+    manual = "".join(
+        (ROOT / f"docs/{page}.md").read_text() for page in ("operations", "monitoring")
+    )
     rows = re.findall(r"^\| (`crb_.*?) \|", manual, re.MULTILINE)
     assert set(re.findall(r"crb_\w+", " ".join(rows))) == exported(run)
 

@@ -6,7 +6,11 @@ import pytest
 from tests.support.monitoring import DEPLOY, ROOT, load_yaml, promtool, shipped_rules
 
 HERE = Path(__file__).parent
-ALERTS = {rule["alert"]: rule for rule in shipped_rules() if "alert" in rule}
+PAGES = {"rules": "docs/runbook.md", "program_rules": "docs/monitoring.md"}
+
+
+def alerts_in(name):
+    return {rule["alert"]: rule for rule in shipped_rules(f"{name}.yml") if "alert" in rule}
 
 
 @pytest.mark.parametrize("name", ["prometheus.yml", "kubernetes.yml"])
@@ -14,21 +18,23 @@ def test_prometheus_accepts_the_configuration_and_its_rules(name):
     promtool("check", "config", "--lint-fatal", DEPLOY / "prometheus" / name)
 
 
-@pytest.mark.parametrize("name", ["rules_test.yml", "rules_season_test.yml"])
+@pytest.mark.parametrize("name", [*PAGES, "rules_season"])
 def test_the_rules_pass_their_cases(name):
-    promtool("test", "rules", HERE / name)
+    promtool("test", "rules", HERE / f"{name}_test.yml")
 
 
-def test_each_alert_has_a_case_that_fires_and_one_that_stays_quiet():
-    tests = load_yaml(HERE / "rules_test.yml")["tests"]
+@pytest.mark.parametrize("name", PAGES)
+def test_each_alert_has_a_case_that_fires_and_one_that_stays_quiet(name):
+    tests = load_yaml(HERE / f"{name}_test.yml")["tests"]
     cases = [case for test in tests for case in test["alert_rule_test"]]
     covered = {(case["alertname"], bool(case.get("exp_alerts"))) for case in cases}
-    assert covered == {(name, fires) for name in ALERTS for fires in (True, False)}
+    assert covered == {(alert, fires) for alert in alerts_in(name) for fires in (True, False)}
 
 
-def test_each_alert_points_to_its_entry_in_the_runbook():
-    runbook = (ROOT / "docs/runbook.md").read_text()
-    entries = dict(re.findall(r"^## (Crb\w+)\n\n(\w+)", runbook, re.MULTILINE))
-    assert entries == {name: rule["labels"]["severity"].title() for name, rule in ALERTS.items()}
-    for name, rule in ALERTS.items():
-        assert rule["annotations"]["runbook"] == f"docs/runbook.md#{name.lower()}"
+@pytest.mark.parametrize(("name", "page"), PAGES.items())
+def test_each_alert_points_to_its_entry_in_the_manual(name, page):
+    alerts = alerts_in(name)
+    entries = dict(re.findall(r"^#+ (Crb\w+)\n\n(\w+)", (ROOT / page).read_text(), re.MULTILINE))
+    assert entries == {alert: rule["labels"]["severity"].title() for alert, rule in alerts.items()}
+    for alert, rule in alerts.items():
+        assert rule["annotations"]["runbook"] == f"{page}#{alert.lower()}"

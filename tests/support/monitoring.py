@@ -36,8 +36,9 @@ def load_yaml(path):
     return yaml.safe_load(path.read_text())
 
 
-def shipped_rules():
-    groups = load_yaml(DEPLOY / "prometheus/rules.yml")["groups"]
+def shipped_rules(pattern="*rules.yml"):
+    paths = sorted((DEPLOY / "prometheus").glob(pattern))
+    groups = [group for path in paths for group in load_yaml(path)["groups"]]
     return [rule for group in groups for rule in group["rules"]]
 
 

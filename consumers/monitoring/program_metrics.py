@@ -1,0 +1,185 @@
+"""The metrics of a program: its events, decisions, rewards, model and drift.
+
+They are read from state that a checkpoint or a topic restores, so a restart does not change them,
+and gauges hold the last event's figures for as long as it takes the next to come.
+"""
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, cast
+
+from crb.consumers.monitoring.figure import Figure
+from crb.pipeline.engine.calendar import Calendar
+from crb.schemas.fields import SECOND_US
+from crb.schemas.outputs import ModelManifest
+from crb.schemas.report import DriftReport, EventResult, Report
+
+if TYPE_CHECKING:
+    from crb.consumers.decider.worker import Decider
+    from crb.consumers.learner.worker import Learner
+    from crb.consumers.runtime.loop import Worker
+
+
+def program_figures(worker: "Worker") -> Iterator[Figure]:
+    if worker.session.role == "decider":
+        decider = cast("Decider", worker)
+        yield from _waiting(decider.engine.calendar)
+        yield from _decisions(decider)
+    elif worker.session.role == "learner":
+        learner = cast("Learner", worker)
+        yield from _waiting(learner.engine.calendar)
+        yield from _learning(learner)
+
+
+def _waiting(calendar: Calendar) -> Iterator[Figure]:
+    """Both workers know which events wait, so the learner can speak for a dead decider."""
+    received_us = [each.received_us for each in list(calendar.waiting.values())]
+    yield Figure("events_waiting", "Events that are announced and not decided.", len(received_us))
+    yield Figure(
+        "event_wait_seconds",
+        "How long the oldest undecided event has waited; 0 if there is none.",
+        max(time.time() - min(received_us) / SECOND_US, 0) if received_us else 0,
+    )
+
+
+def _decisions(decider: "Decider") -> Iterator[Figure]:
+    contexts, last = decider.program.contexts.names, decider.last
+    for name, text, counts in (
+        ("decisions_total", "Events decided.", decider.decisions),
+        ("signals_total", "Users selected.", decider.signals),
+    ):
+        yield Figure(name, text, {context: counts[context] for context in contexts}, "context")
+    yield Figure(
+        "last_missed_event_timestamp_seconds",
+        "When an event was last decided too late to select anyone; 0 if never.",
+        decider.last_missed_s,
+    )
+    yield Figure(
+        "last_refused_context_timestamp_seconds",
+        "When an event's announcement was last refused; 0 if never.",
+        decider.session.last_refused_context_s,
+    )
+    yield Figure(
+        "last_decision_latency_seconds",
+        "From the last context reaching the log to its committed decision.",
+        decider.latency_s,
+    )
+    yield from _model_age(decider.models.manifest)
+    if last is None:
+        return
+    yield Figure(
+        "last_decision_timestamp_seconds",
+        "When the last event was decided.",
+        last.decided_at.timestamp(),
+    )
+    yield Figure("last_decision_missed", "1 if the last event was decided too late.", last.missed)
+    yield Figure("last_decision_budget", "The most signals for the last event.", last.budget)
+    yield Figure("last_decision_users", "Users enrolled at the last event.", last.enrolled)
+    yield Figure("last_decision_signals", "Users selected for the last event.", last.signals)
+    yield Figure(
+        "last_decision_budget_use_ratio",
+        "The share of the last event's budget that was spent.",
+        last.signals / last.budget if last.budget else None,
+    )
+    yield Figure(
+        "last_decision_explored_ratio",
+        "The share of the last event's signals that were random.",
+        last.explored / last.signals if last.signals else None,
+    )
+    yield Figure(
+        "last_decision_expected_kwh", "What the model expects of the last event.", last.expected_kwh
+    )
+
+
+def _model_age(manifest: ModelManifest | None) -> Iterator[Figure]:
+    if manifest:
+        solved_s = manifest.solved_at.timestamp()
+        yield Figure("model_epoch", "The epoch of the worker's model.", manifest.epoch)
+        yield Figure("model_timestamp_seconds", "When the worker's model was solved.", solved_s)
+
+
+def _learning(learner: "Learner") -> Iterator[Figure]:
+    manifest, since_s = learner.manifest, learner.unlearned_since_s
+    yield Figure("solve_failures_total", "Solves that raised an error.", learner.failed_solves)
+    yield Figure(
+        "unlearned_evidence_seconds",
+        "How long new evidence has waited for a model; 0 if none waits.",
+        time.time() - since_s if since_s else 0,
+    )
+    yield Figure(
+        "early_outcome_events",
+        "Event ids that have outcomes but no decision.",
+        len(learner.engine.pending.observed_us),
+    )
+    yield from _model_age(manifest)
+    if manifest:
+        yield Figure("model_multiplier", "λ*: a slot's price.", manifest.multipliers, "context")
+        yield Figure("model_bound", "No policy's discounted reward is higher.", manifest.bound)
+        yield Figure("model_gap_ratio", "The solve's certified relative gap.", manifest.gap)
+        yield Figure("model_converged", "1 if the gap is within tolerance.", manifest.converged)
+        yield Figure("model_solve_seconds", "Time to estimate and solve.", manifest.solve_seconds)
+    if report := learner.report:
+        yield from _rewards(report)
+        if report.drift:
+            yield from _drift(report.drift)
+
+
+def _rewards(report: Report) -> Iterator[Figure]:
+    yield Figure("users", "Users in each state at the last event.", report.users_by_state, "state")
+    yield from _recent(report.events)
+    yield Figure(
+        "last_event_outcomes_ratio",
+        "The share of the last event's signalled users whose reduction is known.",
+        report.events[-1].outcomes_share,
+    )
+    if last := report.last_measured:
+        for name, text, value in (
+            ("timestamp_seconds", "The time of the end", last.end.timestamp()),
+            ("kwh", "Signalled users' reductions", last.measured_kwh),
+            ("expected_kwh", "What was expected of those users", last.expected_kwh),
+            ("outcomes_ratio", "The share of the signalled who are measured", last.outcomes_share),
+            ("gain_kwh", "The gain over the control group", last.gain_kwh),
+            ("gain_error_kwh", "The standard error of that gain", last.gain_error_kwh),
+        ):
+            yield Figure(
+                f"last_measured_{name}", f"{text}, in the last event with outcomes.", value
+            )
+
+
+def _recent(events: list[EventResult]) -> Iterator[Figure]:
+    """Sums by context. Gauges, since outcomes get corrected and old events drop out."""
+    measured_kwh, expected_kwh, gain_kwh, variance = (
+        defaultdict[str, float](float) for _ in range(4)
+    )
+    for event in events:
+        if event.measured_kwh is not None and event.expected_kwh is not None:
+            measured_kwh[event.context] += event.measured_kwh
+            expected_kwh[event.context] += event.expected_kwh
+        # Without signals the gain is nil, and its estimate only noise.
+        if event.signals and event.gain_kwh is not None and event.gain_error_kwh is not None:
+            gain_kwh[event.context] += event.gain_kwh
+            variance[event.context] += event.gain_error_kwh**2
+    error_kwh = {context: math.sqrt(each) for context, each in variance.items()}
+    for name, text, sums in (
+        ("measured_kwh", "Signalled users' reductions where a model had a forecast", measured_kwh),
+        ("expected_kwh", "What was expected of those users", expected_kwh),
+        ("gain_kwh", "The gain over the control group", gain_kwh),
+        ("gain_error_kwh", "The standard error of that gain", error_kwh),
+    ):
+        yield Figure(f"recent_{name}", f"{text}, over the latest events.", sums, "context")
+
+
+def _drift(drift: DriftReport) -> Iterator[Figure]:
+    for name, text, value in (
+        ("alarm", "1 while the model no longer fits.", drift.alarm),
+        ("alarm_level", "The test's statistic; the alarm is on from 1.", drift.alarm_level),
+        ("surprise_ratio", "Delivered less expected, as a share of expected.", drift.surprise),
+        ("reward_error_kwh", "The RMS error of a user's prediction.", drift.reward_error_kwh),
+        ("transition_log_loss", "Of the latest moves; 0 is perfect.", drift.transition_log_loss),
+        ("context_shift_ratio", "How far the mix of contexts has moved.", drift.context_shift),
+        ("multiplier_change_ratio", "λ*'s change in the last epoch.", drift.multiplier_change),
+        ("effect_change_ratio", "The mean effects' change in the last epoch.", drift.effect_change),
+    ):
+        yield Figure(f"drift_{name}", text, value)

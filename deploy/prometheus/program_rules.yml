@@ -1,0 +1,92 @@
+# A program's events, rewards and model. The notes at the top of rules.yml hold here too.
+groups:
+  - name: crb-events
+    rules:
+      - alert: CrbEventUndecided
+        # Both workers export this, so it fires while the decider is dead too.
+        expr: max by (program) (crb_event_wait_seconds) > 120
+        labels: {severity: critical}
+        annotations:
+          summary: An event of {{ $labels.program }} has waited {{ $value | humanizeDuration }} for its decision.
+          runbook: docs/monitoring.md#crbeventundecided
+
+      - alert: CrbEventRefused
+        expr: time() - max by (program) (crb_last_refused_context_timestamp_seconds > 0) < 3600
+        keep_firing_for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: The announcement of an event of {{ $labels.program }} was refused.
+          runbook: docs/monitoring.md#crbeventrefused
+
+      - alert: CrbEventMissed
+        expr: time() - max by (program) (crb_last_missed_event_timestamp_seconds > 0) < 6 * 3600
+        keep_firing_for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: An event of {{ $labels.program }} was decided too late, so nobody was selected.
+          runbook: docs/monitoring.md#crbeventmissed
+
+      - alert: CrbNobodySelected
+        expr: |
+          time() - max by (program) (crb_last_decision_timestamp_seconds) < 6 * 3600
+          and max by (program) (crb_last_decision_signals) == 0
+          and max by (program) (crb_last_decision_missed) == 0
+          and (
+            max by (program) (crb_last_decision_budget) > 0
+            or max by (program) (crb_last_decision_users) == 0
+          )
+        keep_firing_for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The last decision of {{ $labels.program }} selected nobody.
+          runbook: docs/monitoring.md#crbnobodyselected
+
+      - record: program:crb_last_measured_kwh:max
+        expr: max by (program) (crb_last_measured_kwh)
+
+      - alert: CrbShortfall
+        # The last clause ends it a day after the figure last changed, and not at the next event.
+        expr: |
+          program:crb_last_measured_kwh:max
+            / (max by (program) (crb_last_measured_expected_kwh) > 0) < 0.75
+          and max by (program) (crb_last_measured_outcomes_ratio) >= 0.5
+          unless program:crb_last_measured_kwh:max
+            == last_over_time(program:crb_last_measured_kwh:max[7d] offset 1d)
+        for: 5m
+        keep_firing_for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The last measured event of {{ $labels.program }} gave {{ $value | humanizePercentage }} of what was expected.
+          runbook: docs/monitoring.md#crbshortfall
+
+  - name: crb-model
+    rules:
+      - alert: CrbDrift
+        expr: max by (program) (crb_drift_alarm) == 1
+        keep_firing_for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The users of {{ $labels.program }} no longer behave as the model predicts.
+          runbook: docs/monitoring.md#crbdrift
+
+      - alert: CrbModelStale
+        # At a million users the learner gathers a trickle of outcomes for an hour on purpose.
+        expr: max by (program) (crb_unlearned_evidence_seconds) > 2 * 3600
+        keep_firing_for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Evidence of {{ $labels.program }} has waited {{ $value | humanizeDuration }} for a new model.
+          runbook: docs/monitoring.md#crbmodelstale
+
+      - alert: CrbModelNotInUse
+        expr: |
+          max by (program) (crb_model_timestamp_seconds{role="learner"})
+          and max by (program) (crb_worker_ready{role="decider"}) == 1
+          unless max by (program) (crb_model_timestamp_seconds{role="learner"})
+            <= max by (program) (crb_model_timestamp_seconds{role="decider"})
+        for: 30m
+        keep_firing_for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The decider of {{ $labels.program }} does not have the newest model.
+          runbook: docs/monitoring.md#crbmodelnotinuse

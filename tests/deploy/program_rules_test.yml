@@ -1,0 +1,158 @@
+# promtool test rules tests/deploy/program_rules_test.yml
+# time() starts at 0. A restart shows as a new `instance`.
+rule_files: [../../deploy/prometheus/program_rules.yml]
+evaluation_interval: 1m
+
+tests:
+  - name: the learner reports the event that a dead decider leaves waiting
+    interval: 1m
+    input_series:
+      - series: crb_event_wait_seconds{program="a", role="decider", instance="d"}
+        values: 0 0 stale
+      - series: crb_event_wait_seconds{program="a", role="learner", instance="l"}
+        values: 0x4 60+60x4 0
+      - series: crb_event_wait_seconds{program="b", role="learner", instance="b"}
+        values: 0 20 0x8
+    alert_rule_test:
+      - {alertname: CrbEventUndecided, eval_time: 6m}
+      - alertname: CrbEventUndecided
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {program: a, severity: critical}
+            exp_annotations:
+              summary: An event of a has waited 3m 0s for its decision.
+              runbook: docs/monitoring.md#crbeventundecided
+      - {alertname: CrbEventUndecided, eval_time: 10m}
+
+  - name: a refused announcement never waits, so it has an alert of its own
+    interval: 1m
+    input_series:
+      - {series: 'crb_last_refused_context_timestamp_seconds{program="a"}', values: 0 0 120x80}
+    alert_rule_test:
+      - {alertname: CrbEventRefused, eval_time: 1m}
+      - alertname: CrbEventRefused
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {program: a, severity: critical}
+            exp_annotations:
+              summary: The announcement of an event of a was refused.
+              runbook: docs/monitoring.md#crbeventrefused
+      - {alertname: CrbEventRefused, eval_time: 80m}
+
+  - name: a missed event is one alert, through a restart, for six hours
+    interval: 1m
+    input_series:
+      - series: crb_last_missed_event_timestamp_seconds{program="a", instance="old"}
+        values: 0x4 300x4 stale
+      - series: crb_last_missed_event_timestamp_seconds{program="a", instance="new"}
+        values: _x13 300x380
+    alert_rule_test:
+      - {alertname: CrbEventMissed, eval_time: 4m}
+      - alertname: CrbEventMissed
+        eval_time: 11m
+        exp_alerts: &missed
+          - exp_labels: {program: a, severity: critical}
+            exp_annotations:
+              summary: An event of a was decided too late, so nobody was selected.
+              runbook: docs/monitoring.md#crbeventmissed
+      - {alertname: CrbEventMissed, eval_time: 6h, exp_alerts: *missed}
+      - {alertname: CrbEventMissed, eval_time: 6h20m}
+
+  - name: an empty decision matters unless it was missed or had a budget of 0
+    interval: 1m
+    input_series:
+      - {series: 'crb_last_decision_timestamp_seconds{program="a"}', values: 1x60}
+      - {series: 'crb_last_decision_signals{program="a"}', values: 5 0 0 0 5x19 0}
+      - {series: 'crb_last_decision_missed{program="a"}', values: 0 1 0x22}
+      - {series: 'crb_last_decision_budget{program="a"}', values: 5 5 0 5 5x19 0}
+      - {series: 'crb_last_decision_users{program="a"}', values: 9x23 0}
+    alert_rule_test:
+      - {alertname: CrbNobodySelected, eval_time: 2m}
+      - alertname: CrbNobodySelected
+        eval_time: 3m
+        exp_alerts: &nobody
+          - exp_labels: {program: a, severity: warning}
+            exp_annotations:
+              summary: The last decision of a selected nobody.
+              runbook: docs/monitoring.md#crbnobodyselected
+      - {alertname: CrbNobodySelected, eval_time: 23m}
+      - {alertname: CrbNobodySelected, eval_time: 24m, exp_alerts: *nobody}
+
+  - name: a shortfall waits for half of the outcomes, and needs an expectation above 0
+    interval: 1m
+    input_series:
+      - {series: 'crb_last_measured_kwh{program="a"}', values: 6x9 60x9}
+      - {series: 'crb_last_measured_expected_kwh{program="a"}', values: 10x9 100x9}
+      - {series: 'crb_last_measured_outcomes_ratio{program="a"}', values: 0.1x9 1x9}
+      - {series: 'crb_last_measured_kwh{program="near"}', values: 80x19}
+      - {series: 'crb_last_measured_expected_kwh{program="near"}', values: 100x19}
+      - {series: 'crb_last_measured_outcomes_ratio{program="near"}', values: 1x19}
+      - {series: 'crb_last_measured_kwh{program="nil"}', values: -1x19}
+      - {series: 'crb_last_measured_expected_kwh{program="nil"}', values: 0x19}
+      - {series: 'crb_last_measured_outcomes_ratio{program="nil"}', values: 1x19}
+    alert_rule_test:
+      - {alertname: CrbShortfall, eval_time: 9m}
+      - alertname: CrbShortfall
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {program: a, severity: warning}
+            exp_annotations:
+              summary: The last measured event of a gave 60% of what was expected.
+              runbook: docs/monitoring.md#crbshortfall
+
+  - name: drift fires once through a restart, and ends with the alarm
+    interval: 1m
+    input_series:
+      - {series: 'crb_drift_alarm{program="a", instance="old"}', values: 0 0 1 1 stale}
+      - {series: 'crb_drift_alarm{program="a", instance="new"}', values: _x7 1 1 0x20}
+    alert_rule_test:
+      - {alertname: CrbDrift, eval_time: 1m}
+      - alertname: CrbDrift
+        eval_time: 5m
+        exp_alerts: &drift
+          - exp_labels: {program: a, severity: warning}
+            exp_annotations:
+              summary: The users of a no longer behave as the model predicts.
+              runbook: docs/monitoring.md#crbdrift
+      - {alertname: CrbDrift, eval_time: 8m, exp_alerts: *drift}
+      - {alertname: CrbDrift, eval_time: 25m}
+
+  - name: a model is stale once evidence has waited for two hours
+    interval: 1m
+    input_series:
+      - {series: 'crb_unlearned_evidence_seconds{program="a"}', values: 0+60x130}
+    alert_rule_test:
+      - {alertname: CrbModelStale, eval_time: 70m}
+      - alertname: CrbModelStale
+        eval_time: 125m
+        exp_alerts:
+          - exp_labels: {program: a, severity: warning}
+            exp_annotations:
+              summary: Evidence of a has waited 2h 5m 0s for a new model.
+              runbook: docs/monitoring.md#crbmodelstale
+
+  - name: a ready decider that holds an older model, or none
+    interval: 1m
+    input_series:
+      - {series: 'crb_model_timestamp_seconds{program="a", role="learner"}', values: 1 50x40}
+      - {series: 'crb_model_timestamp_seconds{program="a", role="decider"}', values: 1x41}
+      - {series: 'crb_worker_ready{program="a", role="decider"}', values: 1x41}
+      - {series: 'crb_model_timestamp_seconds{program="b", role="learner"}', values: 1x41}
+      - {series: 'crb_worker_ready{program="b", role="decider"}', values: 1x41}
+      - {series: 'crb_model_timestamp_seconds{program="well", role="learner"}', values: 1 50x40}
+      - {series: 'crb_model_timestamp_seconds{program="well", role="decider"}', values: 1 1 50x39}
+      - {series: 'crb_worker_ready{program="well", role="decider"}', values: 1x41}
+      - {series: 'crb_model_timestamp_seconds{program="down", role="learner"}', values: 1x41}
+    alert_rule_test:
+      - {alertname: CrbModelNotInUse, eval_time: 29m}
+      - alertname: CrbModelNotInUse
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {program: a, severity: warning}
+            exp_annotations:
+              summary: The decider of a does not have the newest model.
+              runbook: docs/monitoring.md#crbmodelnotinuse
+          - exp_labels: {program: b, severity: warning}
+            exp_annotations:
+              summary: The decider of b does not have the newest model.
+              runbook: docs/monitoring.md#crbmodelnotinuse
