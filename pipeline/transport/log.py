@@ -17,7 +17,7 @@ MAX_RECORD_BYTES = 1_048_000
 class Record(NamedTuple):
     partition: int
     offset: int
-    timestamp_ms: int
+    timestamp_ms: int  # When the log took it, unless `Log.warnings` says otherwise.
     key: bytes | None
     value: bytes | None
 
@@ -65,6 +65,9 @@ class RecordTooLarge(TransportError):
 class Reader(Protocol):
     """Reads one topic's committed records. It joins no group, so it cannot be evicted."""
 
+    topic_id: str | None
+    """Another, if the topic is deleted and created again."""
+
     def poll(self) -> Sequence[Record]:
         """The next few megabytes of records; empty, after a short wait at most, if none came."""
 
@@ -77,6 +80,9 @@ class Reader(Protocol):
         Without `settled` that is before the first open transaction. With it, open transactions
         are included, so that a reader who gets there knows how each of them ended.
         """
+
+    def refresh(self) -> None:
+        """Make the next call look for new partitions, which it otherwise does once a second."""
 
     def close(self) -> None: ...
 

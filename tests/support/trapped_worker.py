@@ -71,7 +71,7 @@ if __name__ == "__main__":
     if any(argument.endswith(".db") for argument in sys.argv):
         trap_commit(EmbeddedWriter, "_append")
     else:
-        from crb.pipeline.transport.kafka.producer import Producer
+        from kafka.producer.transaction_manager import TransactionManager
 
-        trap_commit(Producer, "start_commit")
+        trap_commit(TransactionManager, "begin_commit")
     main(sys.argv[2:])

@@ -14,12 +14,14 @@ _NEXT_RECORDS = """
 
 
 class EmbeddedReader:
+    topic_id: str | None = None  # No topic here is ever deleted.
+
     def __init__(self, database: Database, topic: str, positions: Mapping[int, int]) -> None:
         self._database = database
         self._topic = topic
         self._position = positions.get(0, 0)
         with database.errors():
-            self._topic_id, _, end = database.topic(topic)
+            self._row_id, _, end = database.topic(topic)
         for partition, position in positions.items():
             held = 0 if partition else end
             if position > held:
@@ -31,7 +33,7 @@ class EmbeddedReader:
     def poll(self) -> Sequence[Record]:
         records = []
         size_bytes = 0
-        wanted = (self._topic_id, self._position, _POLL_RECORDS)
+        wanted = (self._row_id, self._position, _POLL_RECORDS)
         database = self._database
         with database.errors(), closing(database.sql.execute(_NEXT_RECORDS, wanted)) as rows:
             for row in rows:
@@ -51,6 +53,9 @@ class EmbeddedReader:
         self._database.check_in_place()
         with self._database.errors():
             return {0: self._database.topic(self._topic).end_offset}
+
+    def refresh(self) -> None:
+        """Nothing is remembered that could be out of date."""
 
     def close(self) -> None:
         self._database.close()

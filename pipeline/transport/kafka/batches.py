@@ -7,6 +7,7 @@ from kafka.errors import CorruptRecordError
 from kafka.record import MemoryRecords
 from kafka.record.util import decode_varint
 
+from crb.pipeline.transport.kafka.internals import record_bytes
 from crb.pipeline.transport.log import Record
 
 
@@ -46,8 +47,7 @@ def unpack(batch: Any, partition: int) -> list[Record]:
     The numbers are varints, and key and value follow their lengths, with -1 for null. Headers are
     skipped, so a malformed one cannot stop a worker.
     """
-    batch._maybe_uncompress()
-    data, end = bytes(batch._buffer), batch._pos
+    data, end = record_bytes(batch)
     first_offset, first_ms = batch.base_offset, batch.first_timestamp
     appended_ms = batch.max_timestamp if batch.timestamp_type == batch.LOG_APPEND_TIME else None
     records = []

@@ -14,8 +14,8 @@ from kafka import errors
 from kafka.net import NetworkSelector
 from kafka.protocol.metadata import MetadataRequest
 
-from crb.pipeline.transport.kafka.connections import Connections
 from crb.pipeline.transport.kafka.errors import check, explain, is_hang_up
+from crb.pipeline.transport.kafka.internals import Connections
 from crb.pipeline.transport.kafka.settings import KafkaSettings, security_config
 from crb.pipeline.transport.log import MissingTopic, TransportError, Unavailable
 
@@ -103,6 +103,18 @@ class Cluster:
                 "CRB_KAFKA_SECURITY_PROTOCOL is what the broker expects on that port"
             )
         raise failure
+
+    def answering_address(self) -> str:
+        """The host and port of a broker that answers now."""
+        self.metadata([])
+        broker = self._manager.cluster.broker_metadata(self._last_to_answer)
+        if broker is None:  # It answered, and the cluster no longer counts it.
+            raise Unavailable(f"a broker of Kafka at {self.name} is leaving the cluster")
+        return (
+            f"[{broker.host}]:{broker.port}"
+            if ":" in broker.host
+            else f"{broker.host}:{broker.port}"
+        )
 
     def topic(self, name: str) -> Any:
         """A topic's id and partitions. Call it under `retrying`."""

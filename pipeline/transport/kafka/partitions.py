@@ -22,7 +22,7 @@ class Partitions:
     def __init__(self, cluster: Cluster, topic: str) -> None:
         self._cluster = cluster
         self._topic = topic
-        self._topic_id = None
+        self.topic_id: str | None = None  # Brokers before 2.8 give none.
         self._leaders: dict[int, int] = {}
         self._refreshed_at = -math.inf
 
@@ -35,10 +35,13 @@ class Partitions:
             try:
                 return attempt()
             except errors.KafkaError:
-                self._refreshed_at = -math.inf
+                self.expire()
                 raise
 
         return self._cluster.retrying(informed_attempt)
+
+    def expire(self) -> None:
+        self._refreshed_at = -math.inf
 
     def by_leader(self, order: Callable[[int], int] | None = None) -> dict[int, list[int]]:
         groups: dict[int, list[int]] = {}
@@ -79,10 +82,11 @@ class Partitions:
 
     def _refresh(self) -> None:
         topic = self._cluster.topic(self._topic)
-        if self._topic_id not in (None, topic.topic_id):
+        topic_id = str(topic.topic_id) if topic.topic_id else None
+        if self.topic_id not in (None, topic_id):
             raise OffsetsLost(f"{self._topic} was deleted and created again while being read")
         leaders = {each.partition_index: each.leader_id for each in topic.partitions}
         if min(leaders.values(), default=-1) < 0:
             raise errors.LeaderNotAvailableError(self._topic)
-        self._topic_id, self._leaders = topic.topic_id, leaders
+        self.topic_id, self._leaders = topic_id, leaders
         self._refreshed_at = time.monotonic()

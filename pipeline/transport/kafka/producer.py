@@ -1,9 +1,6 @@
-"""kafka-python's producer, with no call that can wait for ever.
+"""kafka-python's producer: its settings, and a way to wait for its calls that have no timeout."""
 
-The library's commit and abort have no timeout, and its close raises before it has stopped its
-thread when records are still unsent. Both take its private parts to mend.
-"""
-
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -15,62 +12,65 @@ from crb.pipeline.transport.kafka.cluster import Cluster
 Finished = Callable[[float], bool]
 """Waits up to so many seconds and says whether the step is over. Raises if it failed."""
 
+TRANSACTION_TIMEOUT_MS = 600_000  # Brokers allow 15 minutes by default.
+
 _BATCH_BYTES = 256 << 10
-_TRANSACTION_TIMEOUT_MS = 600_000  # Brokers allow 15 minutes by default.
 _RETRY_BACKOFF_MS = 10
+# From 2.5 on, a producer that is told that its epoch is old asks for a new one. A broker that is in
+# the middle of fencing it says yes, and it would never learn that it was replaced.
+_LAST_VERSION_THAT_STAYS_FENCED = (2, 4)
 
 
-class Producer(KafkaProducer):  # type: ignore[misc]
-    def __init__(self, cluster: Cluster, transactional_id: str | None) -> None:
-        timeout_ms = round(1000 * cluster.timeout_seconds)
-        super().__init__(
-            **cluster.client_config,
-            kafka_client=_connected_client,
-            transactional_id=transactional_id,
-            transaction_timeout_ms=_TRANSACTION_TIMEOUT_MS,
-            enable_idempotence=True,
-            batch_size=_BATCH_BYTES,
-            bootstrap_timeout_ms=timeout_ms,
-            max_block_ms=timeout_ms,
-            delivery_timeout_ms=_TRANSACTION_TIMEOUT_MS,
-            retry_backoff_ms=_RETRY_BACKOFF_MS,
-            reconnect_backoff_max_ms=1000,
-            metrics_enabled=False,
-        )
-        if transactional_id is not None:
-            # Told that its epoch is old, the library asks for a new one. A broker that is in the
-            # middle of fencing it says yes, and the writer would never learn that it was replaced.
-            self._transaction_manager._supports_epoch_bump = lambda: False
+def open_producer(cluster: Cluster, transactional_id: str | None) -> Any:
+    # The library gives one address, picked at random, the whole timeout. So it gets one that has
+    # just answered. Asking also reports a refused login, which the library waits out in silence.
+    config = cluster.client_config | {"bootstrap_servers": [cluster.answering_address()]}
+    timeout_ms = round(1000 * cluster.timeout_seconds)
+    return KafkaProducer(
+        **config,
+        kafka_client=_connected_client,
+        api_version=_LAST_VERSION_THAT_STAYS_FENCED if transactional_id else None,
+        transactional_id=transactional_id,
+        transaction_timeout_ms=TRANSACTION_TIMEOUT_MS,
+        enable_idempotence=True,
+        batch_size=_BATCH_BYTES,
+        bootstrap_timeout_ms=timeout_ms,
+        max_block_ms=timeout_ms,
+        delivery_timeout_ms=TRANSACTION_TIMEOUT_MS,
+        retry_backoff_ms=_RETRY_BACKOFF_MS,
+        reconnect_backoff_max_ms=1000,
+        metrics_enabled=False,
+    )
 
-    def start_claim(self) -> Finished:
-        return self._started(self._transaction_manager.initialize_transactions())
 
-    def start_commit(self) -> Finished:
-        return self._started(self._transaction_manager.begin_commit())
+def start(call: Callable[[], None]) -> Finished:
+    """Makes the call in a thread of its own."""
+    failures: list[Exception] = []
 
-    def start_abort(self) -> Finished:
-        return self._started(self._transaction_manager.begin_abort())
+    def run() -> None:
+        try:
+            call()
+        except Exception as error:
+            failures.append(error)
 
-    def lasting_error(self) -> Exception | None:
-        """The cause behind the library's general "cannot send" and "cannot commit"."""
-        error: Exception | None = self._transaction_manager.last_error
-        return error
+    thread = threading.Thread(target=run, name="crb-transaction", daemon=True)
+    thread.start()
 
-    def abandon(self) -> None:
-        """Stop at once, and drop whatever is unsent."""
-        self._closed = True
-        self._unregister_cleanup()
-        self._sender.force_close()
-        self._sender.join(timeout=0.5)
+    def finished(seconds: float) -> bool:
+        thread.join(seconds)
+        over = not thread.is_alive()
+        if failures:
+            raise failures[0]
+        return over
 
-    def _started(self, step: Any) -> Finished:
-        self._sender.wakeup()
-        return lambda seconds: bool(step.wait(timeout_ms=1000 * seconds))
+    return finished
 
 
 def _connected_client(**config: Any) -> Any:
     loop = NetworkSelector(**config)
-    manager = KafkaConnectionManager(loop, **config)
+    # Any broker may be picked for a question, so one that hangs must not use up the whole timeout.
+    setup_ms = config["bootstrap_timeout_ms"] / 3
+    manager = KafkaConnectionManager(loop, socket_connection_setup_timeout_ms=setup_ms, **config)
     # The library accepts both settings but does not hand them on to here.
     manager.cluster.config["allow_auto_create_topics"] = False
     manager.cluster.config["retry_backoff_ms"] = _RETRY_BACKOFF_MS

@@ -24,6 +24,7 @@ class KafkaReader:
         self._partitions = Partitions(cluster, topic)
         self._polls = 0
         starts = self._partitions.starts()
+        self.topic_id = self._partitions.topic_id
         self._positions = starts if positions is None else dict.fromkeys(starts, 0) | {**positions}
         self._check_positions()
         self._positions = {partition: self._positions[partition] for partition in starts}
@@ -43,6 +44,9 @@ class KafkaReader:
         if any(end < self._positions[partition] for partition, end in ends.items()):
             self._check_positions()
         return ends
+
+    def refresh(self) -> None:
+        self._partitions.expire()
 
     def close(self) -> None:
         """The connections belong to the log."""

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping
 
 from crb.pipeline.transport.log import TopicSpec
 
-_DAY_MS = 86_400_000
+_HOUR_MS = 3_600_000
+_DAY_MS = 24 * _HOUR_MS
 _MESSAGE_BYTES = 1_048_588  # Kafka's default.
 
 
@@ -15,11 +16,14 @@ def safe_settings(topic: TopicSpec, replicas: int) -> dict[str, str]:
         "retention.ms": "-1",
         "retention.bytes": "-1",
         "max.message.bytes": str(_MESSAGE_BYTES),
+        "message.timestamp.type": "LogAppendTime",
         "min.insync.replicas": "2" if replicas > 2 else "1",
     }
     if topic.compact_after_days is not None:
         settings["cleanup.policy"] = "compact"
         settings["min.compaction.lag.ms"] = str(topic.compact_after_days * _DAY_MS)
+    if topic.compact_after_days == 0:
+        settings["segment.ms"] = str(_HOUR_MS)  # The segment that is being written stays whole.
     return settings
 
 
@@ -43,6 +47,11 @@ def unsafe_settings(topic: TopicSpec, settings: Mapping[str, str]) -> Iterator[s
             f"max.message.bytes is {most_bytes}, so large records are refused. "
             f"Set it to {_MESSAGE_BYTES}."
         )
+    if settings.get("message.timestamp.type") == "CreateTime":
+        yield (
+            "message.timestamp.type is CreateTime, so a producer's clock says when the log took "
+            "a record. Set it to LogAppendTime."
+        )
     if settings.get("unclean.leader.election.enable") == "true":
         yield "unclean.leader.election.enable is true, so a failover may lose records. Unset it."
 
@@ -54,5 +63,10 @@ def unsafe_layout(
         yield f"it has {partitions} partitions, so its records have no one order. It needs 1."
     if replicas == 1 and brokers > 1:
         yield "it has one replica, so it is lost with that broker's disk. Add replicas."
+    if replicas == 2:
+        yield (
+            "it has two replicas, so one broker's failure loses records or stops writes. If a "
+            "broker was down when it was created, add a replica and set min.insync.replicas to 2."
+        )
     if replicas > 2 and settings.get("min.insync.replicas") == "1":
         yield "min.insync.replicas is 1, so a confirmed record may be on one disk. Set it to 2."

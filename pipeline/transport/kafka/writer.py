@@ -10,8 +10,14 @@ from kafka import errors
 
 from crb.pipeline.transport.kafka.cluster import Cluster
 from crb.pipeline.transport.kafka.errors import explain
+from crb.pipeline.transport.kafka.internals import abandon, lasting_error
 from crb.pipeline.transport.kafka.partitions import Partitions
-from crb.pipeline.transport.kafka.producer import Finished, Producer
+from crb.pipeline.transport.kafka.producer import (
+    TRANSACTION_TIMEOUT_MS,
+    Finished,
+    open_producer,
+    start,
+)
 from crb.pipeline.transport.log import (
     MAX_RECORD_BYTES,
     Fenced,
@@ -24,6 +30,9 @@ from crb.pipeline.transport.log import (
 _MOST_BYTES_IN_FLIGHT = 8 << 20
 _FUTURE_BYTES = 1000  # What the library keeps for each record, besides the record.
 _TICK_SECONDS = 0.25
+# While some broker answers: time to give up on one that hangs, and for another to take its place.
+_TIMEOUTS_OF_PATIENCE = 3
+_DEFAULT_TRANSACTION_LOG_REPLICAS = 3
 _MARKER_WAIT_SECONDS = 2.0
 _FENCED = (errors.ProducerFencedError, errors.InvalidProducerEpochError)
 
@@ -36,14 +45,14 @@ class KafkaWriter:
         self._role = role
         self._topics: dict[str, Partitions] = {}
         self._failure: TransportError | None = None
-        cluster.metadata([])  # The producer would wait out a refused login without a word.
+        self._patience_seconds = _TIMEOUTS_OF_PATIENCE * cluster.timeout_seconds
         try:
-            self._producer = Producer(cluster, role)
+            self._producer = open_producer(cluster, role)
         except errors.KafkaError as error:
             raise explain(error, cluster.name) from None
         if role is not None:
             with self._giving_up_on_errors():
-                self._wait(self._producer.start_claim())
+                self._claim()
 
     def publish(self, records: Iterable[Outgoing]) -> None:
         if self._failure:
@@ -59,14 +68,38 @@ class KafkaWriter:
                 raise
             except BaseException:  # The caller's own error, or a record that we refuse.
                 with suppress(TransportError), self._giving_up_on_errors():
-                    self._wait(self._producer.start_abort())
+                    self._wait(start(self._producer.abort_transaction))
                 raise
-            self._wait(self._producer.start_commit())
+            self._wait(start(self._producer.commit_transaction))
         self._await_markers(last_offsets)
 
     def close(self) -> None:
         self._failure = self._failure or Unavailable("the writer is closed")
-        self._producer.abandon()
+        abandon(self._producer)
+
+    def _claim(self) -> None:
+        """Names the broker's settings that would keep every claim from succeeding."""
+        kafka = f"Kafka at {self._cluster.name}"
+        try:
+            self._wait(start(self._producer.init_transactions))
+        except errors.KafkaTimeoutError:
+            with suppress(TransportError):
+                brokers = len(self._cluster.metadata([]).brokers)
+                if brokers < _DEFAULT_TRANSACTION_LOG_REPLICAS:
+                    self._failure = Unavailable(
+                        f"{kafka} answers, but starts no transaction. Check that its "
+                        "transaction.state.log.replication.factor and "
+                        f"transaction.state.log.min.isr are at most {brokers}, the number of "
+                        "brokers that are up"
+                    )
+            raise
+        except errors.KafkaError as error:
+            if errors.InvalidTransactionTimeoutError.__name__ in str(error):
+                self._failure = TransportError(
+                    f"{kafka} refuses a transaction that may last as long as a large model needs: "
+                    f"set its transaction.max.timeout.ms to {TRANSACTION_TIMEOUT_MS} or more"
+                )
+            raise
 
     def _send(self, records: Iterable[Outgoing]) -> _LastOffsets:
         """The library has no back-pressure and its flush hides failures, so we do both here."""
@@ -105,9 +138,9 @@ class KafkaWriter:
         self._topics[topic] = partitions
 
     def _wait(self, finished: Finished) -> None:
-        # Counted in ticks, so that a paused process wakes to learn that it was fenced, rather
-        # than to time out and claim the role back.
-        for _ in range(round(self._cluster.timeout_seconds / _TICK_SECONDS)):
+        # Counted in ticks, so that a paused process wakes to learn how the step ended, rather
+        # than to time out.
+        for _ in range(round(self._patience_seconds / _TICK_SECONDS)):
             if finished(_TICK_SECONDS):
                 return
             try:
@@ -115,7 +148,7 @@ class KafkaWriter:
             except TransportError as failure:
                 self._failure = failure
                 raise errors.Cancelled from None
-        raise errors.KafkaTimeoutError(f"no progress in {self._cluster.timeout_seconds:g} s")
+        raise errors.KafkaTimeoutError(f"no progress in {self._patience_seconds:g} s")
 
     def _await_markers(self, last_offsets: _LastOffsets) -> None:
         """Kafka confirms a commit just before readers can see it. The commit stands either way."""
@@ -138,7 +171,7 @@ class KafkaWriter:
             raise failure from None
 
     def _diagnose(self, error: Exception) -> TransportError:
-        cause = self._producer.lasting_error() or error
+        cause = lasting_error(self._producer) or error
         if self._role is not None and isinstance(cause, _FENCED):
             return Fenced(f"another process has taken over as {self._role}")
         return explain(cause, self._cluster.name)

@@ -231,13 +231,15 @@ def test_more_replicas_than_brokers_are_refused(log):
         ({"cleanup.policy": "compact"}, 1, 14, "min.compaction.lag.ms is 0"),
         ({"max.message.bytes": "500000"}, 1, None, "max.message.bytes is 500000"),
         ({"unclean.leader.election.enable": "true"}, 1, None, "unclean.leader"),
+        ({"message.timestamp.type": "CreateTime"}, 1, None, "message.timestamp.type is Create"),
         ({}, 2, None, "it has 2 partitions"),
     ],
 )
 def test_each_unsafe_setting_gets_its_warning(
     log, new_topic, settings, partitions, compact_after_days, warning
 ):
-    topic = new_topic({"retention.ms": "-1"} | settings, partitions)
+    safe = {"retention.ms": "-1", "message.timestamp.type": "LogAppendTime"}
+    topic = new_topic(safe | settings, partitions)
     (found,) = log.warnings([TopicSpec(topic, True, compact_after_days)])
     assert found.startswith(f"topic {topic}: {warning}")
 
@@ -247,6 +249,19 @@ def test_one_dead_address_among_several_does_no_harm(kafka_broker, new_topic):
     with closing(open_log(", ".join([*dead, kafka_broker]))) as log:
         log.writer(unique_name()).publish([(topic, None, b"a")])
         assert values(log, topic) == [b"a"]
+
+
+def test_a_hung_address_among_several_never_keeps_a_writer_from_the_others(
+    kafka_broker, new_topic, monkeypatch
+):
+    monkeypatch.setenv("CRB_KAFKA_TIMEOUT_SECONDS", "4")
+    topic = new_topic()
+    with socket.create_server(("127.0.0.1", 0)) as hung:
+        addresses = f"127.0.0.1:{hung.getsockname()[1]},{kafka_broker}"
+        with closing(open_log(addresses)) as log:
+            for _ in range(10):  # Left to itself, the library picks the hung one every other time.
+                log.writer().publish([(topic, None, b"a")])
+            assert len(values(log, topic)) == 10
 
 
 def test_an_absent_or_silent_broker_is_unavailable_and_leaves_no_thread(monkeypatch):
