@@ -6,6 +6,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from crb.schemas.errors import InputError, describe
 from crb.schemas.fields import MAX_RECORD_BYTES
+from crb.schemas.wrappers import unwrap
 
 VERSION = 1
 
@@ -46,10 +47,10 @@ M = TypeVar("M", bound=Message)
 
 
 def parse(schema: type[M], value: bytes | None, most_bytes: int | None = MAX_RECORD_BYTES) -> M:
-    if not value:
-        raise Refused("empty", "the record has no value")
-    if most_bytes and len(value) > most_bytes:
+    if value and most_bytes and len(value) > most_bytes:
         raise Refused("too_large", f"{len(value):,} bytes; the limit is {most_bytes:,}")
+    if not (value := unwrap(value, schema)):
+        raise Refused("empty", "the record has no value")
     try:
         message: M = schema.__pydantic_validator__.validate_json(value)
     except ValidationError as error:
