@@ -1,9 +1,10 @@
 """Dead letters: listing them, and sending their records again."""
 
-from collections.abc import Collection, Iterable, Iterator
+import warnings
+from collections.abc import Callable, Collection, Iterable, Iterator
 
 from crb.pipeline.transport.feed import read_topic
-from crb.pipeline.transport.log import Log
+from crb.pipeline.transport.log import MAX_RECORD_BYTES, Log
 from crb.pipeline.transport.topics import PER_USER_KINDS, topic_name
 from crb.pipeline.transport.wire.dead_letters import RefusedRecord, decode_dead_letters
 from crb.producers.publisher import Publisher
@@ -22,12 +23,24 @@ def refused_records(
         raise InputError(f"no dead letter has the origin {min(unmet)!r}")
 
 
-def resend(log: Log, program_name: str, refused: Iterable[RefusedRecord]) -> int:
+def resend(
+    log: Log,
+    program_name: str,
+    refused: Iterable[RefusedRecord],
+    warn: Callable[[str], None] = warnings.warn,
+) -> int:
     """Each distinct record once, and only to the topics that producers write. Returns how many."""
     kinds = {topic_name(program_name, kind): kind for kind in ("contexts", *PER_USER_KINDS)}
     by_kind: dict[str, dict[tuple[bytes | None, bytes | None], None]] = {}
     for each in refused:
-        if each.letter.topic in kinds:
+        if each.letter.topic not in kinds:
+            continue
+        if (size_bytes := len(each.key or b"") + len(each.value or b"")) > MAX_RECORD_BYTES:
+            warn(
+                f"Skipped {each.origin}: it has {size_bytes:,} bytes, and the limit is "
+                f"{MAX_RECORD_BYTES:,}. Send its rows in smaller records."
+            )
+        else:
             by_kind.setdefault(kinds[each.letter.topic], {})[each.key, each.value] = None
     publisher = Publisher(log, program_name)
     for kind, records in by_kind.items():

@@ -60,5 +60,5 @@ def resend_(origins: tuple[str, ...], program_path: Path, broker: str, reason: s
     from crb.producers.resend import refused_records, resend
 
     with open_topics(broker, program_path) as (log, name):
-        count = resend(log, name, refused_records(log, name, reason, origins))
+        count = resend(log, name, refused_records(log, name, reason, origins), terminal.note)
     terminal.note(f"Sent again: {count:,}. A record that is still bad will be refused again.")
