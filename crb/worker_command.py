@@ -1,7 +1,9 @@
-"""The two workers' commands, which differ only in name and help."""
+"""What the commands of all workers share."""
 
 import logging
+from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -9,9 +11,18 @@ from crb import options
 from crb.pipeline.transport.log import TransportError
 from crb.schemas.errors import InputError
 
+if TYPE_CHECKING:
+    from crb.consumers.runtime.loop import Worker
 
-def worker_command(role: str, help_text: str) -> click.Command:
-    @click.command(role, help=help_text)
+
+def worker_command(make_worker: Callable[..., "Worker"]) -> click.Command:
+    """A decorator. The function gives the role its name and its help.
+
+    It is called with the program, the session, and any options that are added to the command.
+    """
+    role = make_worker.__name__
+
+    @click.command(role, help=make_worker.__doc__)
     @options.program
     @options.broker
     @click.option(
@@ -19,7 +30,7 @@ def worker_command(role: str, help_text: str) -> click.Command:
         type=options.FOLDER,
         default="crb-state",
         show_default=True,
-        help="Where the checkpoint is kept. Both workers of a program may share it.",
+        help="Where the checkpoint is kept. Workers and programs may share it.",
     )
     @click.option(
         "--metrics-port",
@@ -40,16 +51,19 @@ def worker_command(role: str, help_text: str) -> click.Command:
         metrics_host: str,
         json_logs: bool,
         accept_loss: bool,
+        standby: bool = False,
+        **own_options: Any,
     ) -> None:
         from crb.consumers.monitoring.logs import log_to_stderr
-        from crb.consumers.service import serve
+        from crb.consumers.service import Service
         from crb.schemas.program import load_program
 
         program = load_program(program_path)
         log_to_stderr(json_logs, program.name, role)
         address = (metrics_host, metrics_port) if metrics_port else None
+        service = Service(role, program.name, broker, state_dir, address, accept_loss, standby)
         try:
-            serve(role, program, broker, state_dir, address, accept_loss)
+            service.run(lambda session: make_worker(program, session, **own_options))
         except (InputError, TransportError) as error:
             if not json_logs:
                 raise

@@ -96,7 +96,10 @@ def node_settings(folder: Path, port: int, controller_port: int) -> dict[str, st
 
 
 def prepare(
-    folder: Path, settings: Mapping[str, str], format_options: Sequence[str] = ()
+    folder: Path,
+    settings: Mapping[str, str],
+    format_options: Sequence[str] = (),
+    cluster_id: str | None = None,
 ) -> list[str]:
     """Formats `folder` if it is new, and returns the command that runs the broker on it."""
     java = ["java", *_JAVA_OPTIONS, "-cp", str(fetch_jars() / "*")]
@@ -104,10 +107,14 @@ def prepare(
     properties = folder / "server.properties"
     properties.write_text("".join(f"{name}={_escaped(text)}\n" for name, text in settings.items()))
     if not (folder / "data" / "meta.properties").exists():
-        cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
+        cluster_id = cluster_id or new_cluster_id()
         options = [f"--cluster-id={cluster_id}", f"--config={properties}", *format_options]
         _run([*java, "kafka.tools.StorageTool", "format", *options], folder)
     return [*java, "kafka.Kafka", str(properties)]
+
+
+def new_cluster_id() -> str:
+    return base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
 
 
 def free_ports(count: int) -> list[int]:

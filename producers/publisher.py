@@ -1,7 +1,9 @@
 """Puts messages on a program's topics."""
 
+import logging
 from collections.abc import Iterable
 
+from crb.pipeline.transport.creation import create_topics
 from crb.pipeline.transport.log import Log
 from crb.pipeline.transport.topics import topic_name, topic_specs
 from crb.pipeline.transport.wire.inputs import encode_batch
@@ -9,12 +11,17 @@ from crb.schemas.inputs import PER_USER, Batch, Context
 
 _KIND_OF = {batch: kind for kind, (_, batch) in PER_USER.items()}
 
+_logger = logging.getLogger(__name__)
+
 
 class Publisher:
     """Each call returns once its records are durable. Sending the same again does no harm."""
 
     def __init__(self, log: Log, program_name: str) -> None:
-        log.create(topic_specs(program_name))
+        if created := create_topics(log, program_name):
+            specs = [spec for spec in topic_specs(program_name) if spec.name in created]
+            for warning in log.warnings(specs):
+                _logger.warning("Warning: %s", warning)
         self._program_name = program_name
         self._writer = log.writer()
 

@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from datetime import UTC, datetime
 
+from crb.consumers.decider.blockage_notes import blockage_notes
 from crb.consumers.decider.model_store import ModelStore
 from crb.consumers.runtime.intake import Intake
 from crb.consumers.runtime.log_session import LogSession
@@ -37,15 +38,15 @@ class Decider:
         self.latency_s: float | None = None
         self.decisions: Counter[str] = Counter()  # By context, as is the next.
         self.signals: Counter[str] = Counter()
-        self._published: str | None = None
+        self._published: Announced | None = None
 
     def connect(self) -> None:
         self.intake.connect()
 
     def step(self) -> bool:
-        """Catch up, then decide the next event. False if there was none."""
+        """Catch up, then decide the next event. False if there was none, or it stands by."""
         self.catch_up()
-        announced = self.engine.calendar.next_waiting()
+        announced = self.engine.calendar.next_waiting() if self.session.active else None
         if announced:
             self._decide(announced)
         else:  # Get ready, so that the next event does not wait for this.
@@ -83,7 +84,7 @@ class Decider:
 
     def _decide(self, announced: Announced) -> None:
         event = announced.event
-        if event.id == self._published:
+        if announced == self._published:
             raise TransportError(f"the decision for {event.id!r} was published but cannot be read")
         held = self.models.fetch(self.engine.users.roster, event.announced_us)
         draft = self.engine.draft(announced, held, datetime.now(UTC))
@@ -92,9 +93,10 @@ class Decider:
             summary.notes.append(
                 "the newest model was not used: it has data from after announced_at"
             )
+        summary.notes.extend(blockage_notes(self.session, announced.received_us))
         key = event.id.encode()
         self.session.publish("decisions", ((key, part) for part in encode_decision(draft)))
-        self._published = event.id
+        self._published = announced
         self.latency_s = max(time.time() - announced.received_us / SECOND_US, 0.0)
         _logger.log(
             logging.WARNING if summary.missed else logging.INFO,

@@ -2,7 +2,6 @@
 
 import logging
 import threading
-import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from http import HTTPStatus
@@ -16,9 +15,6 @@ from prometheus_client.exposition import ThreadingWSGIServer
 from crb.consumers.monitoring.metrics import Metrics
 from crb.consumers.runtime.loop import Runtime
 from crb.schemas.errors import InputError
-
-# Longer than any one call to the broker may take.
-_STUCK_AFTER_S = 300
 
 _logger = logging.getLogger(__name__)
 
@@ -65,10 +61,7 @@ def _application(runtime: Runtime) -> WSGIApplication:
         path = environ["PATH_INFO"]
         if path == "/metrics":
             return metrics(environ, start_response)
-        checks = {
-            "/healthz": time.time() - runtime.beat_s < _STUCK_AFTER_S,
-            "/readyz": runtime.ready,
-        }
+        checks = {"/healthz": runtime.alive, "/readyz": runtime.ready}
         status = HTTPStatus.NOT_FOUND
         if path in checks:
             status = HTTPStatus.OK if checks[path] else HTTPStatus.SERVICE_UNAVAILABLE

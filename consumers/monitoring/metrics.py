@@ -25,11 +25,13 @@ class Metrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         worker = self._runtime.worker
-        role = worker.session.role
+        session = worker.session
+        # So whatever asks for the decider gets the one that decides.
+        role = "standby" if session.standing_by else session.role
         figures = [*self._of_process(), *_health(self._runtime)]
         # While a worker catches up, its figures are those of long-past events.
-        if self._runtime.has_caught_up:
-            figures += [*_dead_letters(worker.session), *program_figures(worker)]
+        if self._runtime.has_caught_up and not session.standing_by:
+            figures += [*_dead_letters(session), *program_figures(worker)]
         for figure in figures:
             if figure.value is None or figure.value == {}:
                 continue
@@ -38,7 +40,7 @@ class Metrics(Collector):
             metric = family(f"crb_{figure.name}", figure.help, labels=labels)
             values = figure.value if isinstance(figure.value, Mapping) else {"": figure.value}
             for key, value in values.items():
-                metric.add_metric([worker.program.name, role, key][: len(labels)], value)
+                metric.add_metric([session.program_name, role, key][: len(labels)], value)
             yield metric
 
     def _of_process(self) -> Iterator[Figure]:
@@ -50,10 +52,17 @@ class Metrics(Collector):
 
 
 def _health(runtime: Runtime) -> Iterator[Figure]:
-    session = runtime.worker.session
-    yield Figure("worker_ready", "1 when connected to the broker and caught up.", runtime.ready)
+    cursors = runtime.worker.session.cursors
+    lag = dict(cursors.lag)
+    yield Figure("worker_ready", "1 when connected, caught up and not blocked.", runtime.ready)
     yield Figure("heartbeat_timestamp_seconds", "When the loop last moved.", runtime.beat_s)
-    yield Figure("lag_records", "Records that are still to be read.", dict(session.lag), "topic")
+    yield Figure("lag_records", "Records that are still to be read.", lag, "topic")
+    yield Figure(
+        "worker_blocked_seconds",
+        "How long an open transaction has hidden records; 0 if none does.",
+        {kind: cursors.blockages.seconds(kind) for kind in lag},
+        "topic",
+    )
     yield Figure(
         "checkpoint_timestamp_seconds",
         "When the checkpoint was last current.",
@@ -67,5 +76,5 @@ def _dead_letters(session: LogSession) -> Iterator[Figure]:
     yield Figure(
         "last_dead_letter_timestamp_seconds",
         "When a record was last refused; 0 if never.",
-        session.last_refusal_s,
+        session.outbox.last_s,
     )

@@ -40,9 +40,20 @@ class _Damaged(Exception):
 
 
 class Checkpoint:
-    def __init__(self, folder: Path, role: str) -> None:
+    def __init__(self, folder: Path, name: str) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        self.path = folder / f"{role}.checkpoint"
+        self.path = folder / f"{name}.checkpoint"
+
+    @classmethod
+    def of(cls, folder: Path, program_name: str, role: str) -> "Checkpoint":
+        """Release 0.1.0 named the file after the role alone. Its program takes that one over."""
+        own, old = cls(folder, f"{program_name}.{role}"), cls(folder, role)
+        if not own.path.exists() and (state := old.load()) and state["program"] == program_name:
+            try:
+                old.path.replace(own.path)
+            except OSError:  # A read-only folder, or a standby that has just done the same.
+                return own if own.path.exists() else old
+        return own
 
     def load(self) -> Saved | None:
         """None if there is no checkpoint, or only a damaged one, which is then set aside."""

@@ -2,17 +2,15 @@
 
 import logging
 import time
+from contextlib import suppress
 from typing import Protocol
 
 from crb.consumers.runtime.checkpoint import Checkpoint
-from crb.consumers.runtime.intake import Intake
+from crb.consumers.runtime.engine_state import HasEngine, restore_engine, save_engine
 from crb.consumers.runtime.log_session import LogSession
 from crb.pipeline.arrays import Saved
-from crb.pipeline.engine.carry_over import require_same_shape
-from crb.pipeline.engine.engine import Engine
-from crb.pipeline.transport.log import Unavailable
+from crb.pipeline.transport.log import Fenced, Replaced, Unavailable
 from crb.schemas.errors import InputError
-from crb.schemas.program import Program
 
 _IDLE_S = 0.1
 _FIRST_BACK_OFF_S, _LAST_BACK_OFF_S = 0.2, 10.0
@@ -20,22 +18,24 @@ _FIRST_BACK_OFF_S, _LAST_BACK_OFF_S = 0.2, 10.0
 _LEAST_SAVE_GAP_S, _SAVE_GAP_FACTOR = 1.0, 20
 # Within a step, saving would delay a decision. It happens only in a long catch-up.
 _LONG_STEP_S = 60.0
+# Longer than any one call to the broker may take.
+_STUCK_AFTER_S = 300
 
 _logger = logging.getLogger(__name__)
 
 
 class Worker(Protocol):
-    program: Program
+    """All that the loop, the probes and the health metrics need of a worker."""
+
     session: LogSession
-    engine: Engine
-    intake: Intake
-    reach: int  # How far back its state goes, in a unit of its own.
 
     def connect(self) -> None: ...
 
-    def step(self) -> bool: ...
+    def step(self) -> bool:
+        """Catch up, and do what is due. False if the loop may rest."""
 
-    def save(self) -> Saved: ...
+    def save(self) -> Saved:
+        """It is called only when the session's positions have moved."""
 
     def restore(self, saved: Saved) -> None: ...
 
@@ -48,7 +48,7 @@ class Runtime:
     def __init__(self, worker: Worker, checkpoint: Checkpoint) -> None:
         self.worker = worker
         self.has_caught_up = False  # Once since it started.
-        self.ready = False  # Connected, and caught up once since then.
+        self.ready = False  # Connected, caught up once since then, and not blind to a topic.
         self.beat_s = time.time()  # When the loop last moved.
         self.checkpoint_s = time.time()  # When the checkpoint was last known to be current.
         self._checkpoint = checkpoint
@@ -57,64 +57,51 @@ class Runtime:
         self._step_began_s = self._next_save_s = 0.0
         worker.session.pulse = self._pulse
 
+    @property
+    def alive(self) -> bool:
+        return time.time() - self.beat_s < _STUCK_AFTER_S
+
     def stop(self) -> None:
         """Takes no lock, so a signal handler may call it."""
         self._stopping = True
 
     def run(self) -> None:
-        """Until `stop` is called. Raises if the worker is fenced or records are lost."""
+        """Until `stop` is called. Raises if the worker is replaced or records are lost."""
         self.restore()
-        back_off_s = _FIRST_BACK_OFF_S
         try:
-            while True:
+            with self.worker.session.lease.beating(lambda: self.alive), suppress(_Stopped):
                 try:
-                    pause_s, back_off_s = 0.0 if self._step() else _IDLE_S, _FIRST_BACK_OFF_S
-                except Unavailable as error:
+                    self._keep_stepping()
+                finally:
                     self.ready = False
-                    self.worker.session.disconnect()
-                    _logger.warning("%s; trying again in %.1f s", error, back_off_s)
-                    pause_s, back_off_s = back_off_s, min(2 * back_off_s, _LAST_BACK_OFF_S)
-                if time.monotonic() >= self._next_save_s:
-                    self.save()
-                self._pause(pause_s)
-        except _Stopped:
-            self.save()
-            _logger.info("stopped")
+        finally:
+            self.worker.session.disconnect()
+        self.save()
+        _logger.info("stopped")
 
     def restore(self) -> None:
-        worker, state = self.worker, self._checkpoint.load()
+        worker, state, path = self.worker, self._checkpoint.load(), self._checkpoint.path
         if state is None:
             _logger.info("no checkpoint; reading the topics from their start")
             return
-        if state["program"] != worker.program.name:
+        if state["program"] != worker.session.program_name:
             raise InputError(
-                f"{self._checkpoint.path} belongs to program {state['program']!r}, "
-                f"not {worker.program.name!r}; give each program its own --state-dir"
+                f"{path} belongs to program {state['program']!r}, "
+                f"not {worker.session.program_name!r}; give each program its own --state-dir"
             )
-        source = str(self._checkpoint.path)
-        require_same_shape(worker.program, state["contexts"], state["states"], source)
-        if worker.reach > state["reach"]:
-            _logger.info("the program now looks further back; reading the topics from their start")
-            return
-        worker.session.restore(state["session"])
-        worker.engine.restore(state["engine"])
-        worker.intake.restore(state["intake"])
-        worker.restore(state["worker"])
-        _logger.info("resuming after %d decisions", len(worker.engine.calendar.decided))
+        if not isinstance(worker, HasEngine) or restore_engine(worker, state, str(path)):
+            worker.session.restore(state["session"])
+            worker.restore(state["worker"])
 
     def save(self) -> None:
         worker, began_s = self.worker, time.monotonic()
         session = worker.session.save()
         if session != self._saved and worker.session.positions:
             state = {
-                "program": worker.program.name,
-                "contexts": worker.program.contexts.names,
-                "states": worker.program.states.names,
-                "reach": worker.reach,
+                "program": worker.session.program_name,
                 "session": session,
-                "engine": worker.engine.save(),
-                "intake": worker.intake.save(),
                 "worker": worker.save(),
+                **(save_engine(worker) if isinstance(worker, HasEngine) else {}),
             }
             if self._checkpoint.save(state):
                 self._saved = session
@@ -123,16 +110,37 @@ class Runtime:
         now_s = time.monotonic()
         self._next_save_s = now_s + max(_LEAST_SAVE_GAP_S, _SAVE_GAP_FACTOR * (now_s - began_s))
 
+    def _keep_stepping(self) -> None:
+        back_off_s = _FIRST_BACK_OFF_S
+        while True:
+            try:
+                pause_s, back_off_s = 0.0 if self._step() else _IDLE_S, _FIRST_BACK_OFF_S
+            except Replaced:
+                raise
+            except (Unavailable, Fenced) as error:  # Connecting settles who has the role.
+                self.ready = False
+                self.worker.session.disconnect()
+                _logger.warning("%s; trying again in %.1f s", error, back_off_s)
+                pause_s, back_off_s = back_off_s, min(2 * back_off_s, _LAST_BACK_OFF_S)
+            if time.monotonic() >= self._next_save_s:
+                self.save()
+            self._pause(pause_s)
+
     def _step(self) -> bool:
         self.beat_s, self._step_began_s = time.time(), time.monotonic()
-        if not self.worker.session.connected:
+        session = self.worker.session
+        session.check_role()
+        if session.connected and session.lease.standby and session.lease.wanted:
+            self.ready = False
+            session.disconnect()
+        if not session.connected:
             self.worker.connect()
         busy = self.worker.step()
-        if not self.ready:
-            _logger.info(
-                "the %s of %r is ready", self.worker.session.role, self.worker.program.name
-            )
-        self.ready = self.has_caught_up = True
+        ready = not session.cursors.blockages.blind
+        if ready and not self.ready:
+            role = session.role if session.active else f"standby {session.role}"
+            _logger.info("the %s of %r is ready", role, session.program_name)
+        self.ready, self.has_caught_up = ready, True
         return busy
 
     def _pause(self, seconds: float) -> None:
@@ -144,6 +152,8 @@ class Runtime:
 
     def _pulse(self) -> None:
         self.beat_s = time.time()
+        if self.worker.session.cursors.blockages.blind:
+            self.ready = False
         self._pause(0)
         if time.monotonic() >= max(self._step_began_s + _LONG_STEP_S, self._next_save_s):
             self.save()

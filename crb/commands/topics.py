@@ -47,13 +47,21 @@ def create(
     from contextlib import closing
 
     from crb.pipeline.transport.connect import open_log
-    from crb.pipeline.transport.topics import topic_specs
+    from crb.pipeline.transport.creation import create_topics
+    from crb.pipeline.transport.lineage import lost_decisions
+    from crb.pipeline.transport.topics import topic_specs, workers_spec
     from crb.schemas.program import load_program
 
-    topics = topic_specs(load_program(program_path).name)
+    name = load_program(program_path).name
+    topics = [*topic_specs(name), workers_spec(name)]
     with closing(open_log(broker)) as log:
-        created = log.create(topics, partitions, replication_factor)
+        before = log.topics()
+        create_topics(log, name, partitions, replication_factor)
+        log.create([workers_spec(name)], replicas=replication_factor)
+        created = [topic.name for topic in topics if topic.name not in before]
         warnings = log.warnings(topics)
+        if loss := lost_decisions(log, name):
+            warnings.append(f"{loss}. The decider will need --accept-loss.")
     if as_json:
         existing = [topic.name for topic in topics if topic.name not in created]
         print_json({"created": created, "existing": existing, "warnings": warnings})

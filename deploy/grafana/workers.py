@@ -83,12 +83,21 @@ def _flow() -> list[Panel]:
             "Each worker's worst state in each step of time.",
             {"{{role}}": f"{was_down} or 1 + {lowest_ready}"},
             _STATES,
+            width=6,
         ),
         panels.graph(
             "Lag",
             "Records still to be read. One record may be a batch of thousands of users.",
             COUNT,
             {"{{role}} {{topic}}": peak("lag_records", "role, topic")},
+            width=6,
+        ),
+        panels.graph(
+            "Blocked topics",
+            "How long a transaction that a producer has left open has hidden a topic's end.",
+            SECONDS,
+            {"{{topic}}": peak("worker_blocked_seconds", "topic")},
+            width=6,
         ),
         panels.graph(
             "Decision latency",
@@ -99,6 +108,7 @@ def _flow() -> list[Panel]:
                 "last decision": value("last_decision_latency_seconds"),
                 "still waiting": peak("event_wait_seconds", "program"),
             },
+            width=6,
         ),
     ]
 

@@ -7,7 +7,7 @@ metadata:
     app.kubernetes.io/name: crb
     app.kubernetes.io/component: decider
 spec:
-  # Never two at once: the newer fences the older, which exits 1, restarts and fences the newer.
+  # One, since it has a volume of its own. The second decider is in standby.yaml.
   replicas: 1
   strategy:
     type: Recreate
@@ -17,6 +17,15 @@ spec:
     metadata:
       labels: *labels
     spec:
+      affinity:
+        podAntiAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+            - weight: 100
+              podAffinityTerm:
+                topologyKey: kubernetes.io/hostname
+                labelSelector:
+                  matchExpressions:
+                    - {key: app.kubernetes.io/component, operator: In, values: [decider, standby]}
       automountServiceAccountToken: false
       enableServiceLinks: false
       terminationGracePeriodSeconds: 60
@@ -32,6 +41,8 @@ spec:
           image: crb-pipeline:0.2.0
           args:
             - decider
+            # Both deciders have this, so one that restarts does not interrupt the other.
+            - --standby
             - --program=/etc/crb/program.toml
             - --state-dir=/var/lib/crb
             - --metrics-host=0.0.0.0

@@ -40,7 +40,7 @@ groups:
         for: 10m
         labels: {severity: critical}
         annotations:
-          summary: The {{ $labels.role }} of {{ $labels.program }} has no broker, or is still catching up.
+          summary: The {{ $labels.role }} of {{ $labels.program }} has no broker, is blocked, or is still catching up.
           runbook: docs/runbook.md#crbworkernotready
 
       - alert: CrbWorkerStuck
@@ -57,9 +57,32 @@ groups:
           summary: The {{ $labels.role }} of {{ $labels.program }} keeps restarting.
           runbook: docs/runbook.md#crbworkerrestarting
 
+      - record: program:crb_standbys:count
+        expr: |
+          count by (program) (crb_worker_ready{role="standby"})
+          and on (program) crb_worker_ready{role="decider"}
+
+      - alert: CrbStandbyDown
+        expr: last_over_time(program:crb_standbys:count[7d]) unless program:crb_standbys:count
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The decider of {{ $labels.program }} no longer has a standby.
+          runbook: docs/runbook.md#crbstandbydown
+
+      - alert: CrbTopicBlocked
+        # A large model takes its time to publish, and holds no decision up.
+        expr: |
+          max by (program, topic) (crb_worker_blocked_seconds{topic!="models"}) > 30
+          or max by (program, topic) (crb_worker_blocked_seconds) > 300
+        labels: {severity: critical}
+        annotations:
+          summary: An open transaction has blocked {{ $labels.program }}.{{ $labels.topic }} for {{ $value | humanizeDuration }}.
+          runbook: docs/runbook.md#crbtopicblocked
+
       - alert: CrbLag
         # Any lag at all: one record may be a batch of thousands of users.
-        expr: sum by (program, role) (crb_lag_records) > 0
+        expr: max by (program, role) (sum without (topic) (crb_lag_records)) > 0
         for: 15m
         labels: {severity: warning}
         annotations:

@@ -36,8 +36,10 @@ def read_topic(log: Log, topic: str, idle: Callable[[], None] | None = None) -> 
             idle()
 
 
-def read_range(log: Log, topic: str, first: Positions, end: Positions) -> Iterator[list[Record]]:
-    """Batches of the records from `first`, which names every partition, up to `end`."""
+def read_range(
+    log: Log, topic: str, first: Positions | None, end: Positions
+) -> Iterator[list[Record]]:
+    """Batches of the records from `first`, which names every partition or is None, to `end`."""
     with closing(log.reader(topic, first)) as reader:
         ends = {part: min(stop, end.get(part, 0)) for part, stop in reader.ends(True).items()}
         for records in drain(reader, ends):

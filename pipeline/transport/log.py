@@ -43,6 +43,10 @@ class Fenced(TransportError):
     """A newer writer has claimed this role."""
 
 
+class Replaced(Fenced):
+    """Another process has the role by right, so this one must not claim it again."""
+
+
 class OffsetsLost(TransportError):
     """Records that are still to be read are gone, or the topic is shorter than the position."""
 

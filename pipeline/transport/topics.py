@@ -22,3 +22,8 @@ def topic_specs(program_name: str) -> list[TopicSpec]:
         )
         for kind in KINDS
     ]
+
+
+def workers_spec(program_name: str) -> TopicSpec:
+    """The workers' own topic. Only the last record of each key matters."""
+    return TopicSpec(topic_name(program_name, "workers"), ordered=True, compact_after_days=0)

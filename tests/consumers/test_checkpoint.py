@@ -1,6 +1,8 @@
 import random
+import shutil
 import sqlite3
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -63,3 +65,13 @@ def test_saving_goes_on_after_the_folder_is_deleted_or_the_file_is_ruined(tmp_pa
     checkpoint.path.write_bytes(b"ruined" * 999)
     assert [checkpoint.save(STATE), checkpoint.save(STATE)] == [False, True]
     np.testing.assert_equal(checkpoint.load(), STATE)
+
+
+def test_a_checkpoint_of_0_1_0_goes_to_its_own_program_and_no_other(tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "fixtures/0.1.0/observed-state", tmp_path / "old")
+    assert Checkpoint.of(tmp_path / "old", "derived", "decider").load() is None
+    for _ in range(2):
+        assert (
+            Checkpoint.of(tmp_path / "old", "observed", "decider").load()["program"] == "observed"
+        )
+    assert not (tmp_path / "old/decider.checkpoint").exists()

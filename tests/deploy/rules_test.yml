@@ -77,7 +77,7 @@ tests:
         exp_alerts:
           - exp_labels: {program: a, role: learner, severity: critical}
             exp_annotations:
-              summary: The learner of a has no broker, or is still catching up.
+              summary: The learner of a has no broker, is blocked, or is still catching up.
               runbook: docs/runbook.md#crbworkernotready
 
   - name: the loop stops while the port still answers
@@ -168,3 +168,51 @@ tests:
             exp_annotations:
               summary: The learner of a cannot save its checkpoint.
               runbook: docs/runbook.md#crbcheckpointstale
+
+  - name: an open transaction blocks enrollments, while a large model is being published
+    interval: 1m
+    input_series:
+      - series: crb_worker_blocked_seconds{program="a", role="decider", topic="enrollments"}
+        values: 0 3 0 45 105 0
+      - series: crb_worker_blocked_seconds{program="a", role="standby", topic="enrollments"}
+        values: 0 3 0 45 105 0
+      - series: crb_worker_blocked_seconds{program="a", role="decider", topic="models"}
+        values: 0+60x6
+    alert_rule_test:
+      - {alertname: CrbTopicBlocked, eval_time: 1m}
+      - alertname: CrbTopicBlocked
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {program: a, topic: enrollments, severity: critical}
+            exp_annotations:
+              summary: An open transaction has blocked a.enrollments for 45s.
+              runbook: docs/runbook.md#crbtopicblocked
+      - {alertname: CrbTopicBlocked, eval_time: 5m}
+      - alertname: CrbTopicBlocked
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {program: a, topic: models, severity: critical}
+            exp_annotations:
+              summary: An open transaction has blocked a.models for 6m 0s.
+              runbook: docs/runbook.md#crbtopicblocked
+
+  - name: the standby takes over and nobody takes its place, while a lone decider needs none
+    interval: 1m
+    input_series:
+      - {series: 'crb_worker_ready{program="a", role="decider", instance="1"}', values: 1x4 stale}
+      - {series: 'crb_worker_ready{program="a", role="standby", instance="2"}', values: 1x4 stale}
+      - {series: 'crb_worker_ready{program="a", role="decider", instance="2"}', values: _x5 1x30}
+      - {series: 'crb_worker_ready{program="a", role="learner"}', values: 1x35}
+      - {series: 'crb_worker_ready{program="lone", role="standby"}', values: 1 stale}
+      - {series: 'crb_worker_ready{program="lone", role="decider"}', values: _ 1x34}
+      - {series: 'crb_worker_ready{program="lone", role="learner"}', values: 1x35}
+    alert_rule_test:
+      - {alertname: CrbStandbyDown, eval_time: 15m}
+      - {alertname: CrbWorkerDown, eval_time: 25m}
+      - alertname: CrbStandbyDown
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {program: a, severity: warning}
+            exp_annotations:
+              summary: The decider of a no longer has a standby.
+              runbook: docs/runbook.md#crbstandbydown

@@ -13,6 +13,7 @@ import kubernetes_validate
 import pytest
 import yaml
 
+from crb import __version__
 from deploy import local_broker
 from tests.support.kafka_broker import KafkaBroker
 from tests.support.logs import wait_until
@@ -28,6 +29,7 @@ from tests.support.monitoring import (
 )
 
 ROLES = ("learner", "decider")
+PODS = (*ROLES, "standby")
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
 DOCKERFILE = (DEPLOY / "Dockerfile").read_text()
 SERVICES = load_yaml(DEPLOY / "compose.yaml")["services"]
@@ -99,7 +101,7 @@ def test_grafana_has_no_account_and_so_no_password():
 def test_the_image_is_built_from_the_whole_package_and_nothing_else():
     lines = (ROOT / ".dockerignore").read_text().splitlines()
     rules = [line for line in lines if not line.startswith("#")]
-    packages = PROJECT["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
+    packages = PROJECT["tool"]["setuptools"]["package-dir"].values()
     needed = {*packages, "pyproject.toml", PROJECT["project"]["readme"], "LICENSE"}
     assert rules[0] == "*"
     assert {rule[1:] for rule in rules if rule.startswith("!")} == needed
@@ -113,7 +115,7 @@ def test_a_worker_is_not_root_and_writes_only_to_its_volumes(role):
     (container,) = spec["containers"]
     user = int(re.search(r"^USER (\d+)", DOCKERFILE, re.MULTILINE)[1])
     assert spec["securityContext"]["runAsUser"] == user > 0
-    assert container["image"] == "{name}:{version}".format(**PROJECT["project"])
+    assert container["image"] == f"{PROJECT['project']['name']}:{__version__}"
     assert container["securityContext"]["readOnlyRootFilesystem"]
     assert service["read_only"]
     cache = re.search(r"NUMBA_CACHE_DIR=(/\w+)", DOCKERFILE)[1]
@@ -128,10 +130,17 @@ def test_a_worker_is_not_root_and_writes_only_to_its_volumes(role):
 
 
 @pytest.mark.parametrize("role", ROLES)
-def test_kubernetes_never_runs_two_of_a_worker(role):
+def test_kubernetes_never_runs_two_pods_of_a_deployment(role):
     spec = RESOURCES["Deployment", f"crb-{role}"]["spec"]
     assert (spec["replicas"], spec["strategy"]["type"]) == (1, "Recreate")
     assert pod(role)["spec"]["containers"][0]["args"][0] == role
+
+
+def test_the_standby_is_the_decider_under_other_names_and_neither_replaces_the_other():
+    assert "--standby" in pod("decider")["spec"]["containers"][0]["args"]
+    for kind in ("Deployment", "PersistentVolumeClaim"):
+        decider, standby = (json.dumps(RESOURCES[kind, f"crb-{name}"]) for name in PODS[1:])
+        assert standby == re.sub(r'(crb-|component": ")decider', r"\1standby", decider) != decider
 
 
 def test_in_compose_prometheus_finds_the_workers_and_grafana_finds_both():
@@ -150,7 +159,7 @@ def test_in_compose_prometheus_finds_the_workers_and_grafana_finds_both():
     assert home in [board["uid"] for board in shipped_dashboards()]
 
 
-@pytest.mark.parametrize("role", ROLES)
+@pytest.mark.parametrize("role", PODS)
 def test_in_kubernetes_prometheus_finds_a_worker_even_if_it_is_not_ready(role):
     (job,) = load_yaml(DEPLOY / "prometheus/kubernetes.yml")["scrape_configs"]
     (lookup,) = job["dns_sd_configs"]
@@ -161,6 +170,17 @@ def test_in_kubernetes_prometheus_finds_a_worker_even_if_it_is_not_ready(role):
     port = int(option(container["args"], "--metrics-port"))
     assert container["ports"] == [{"name": "metrics", "containerPort": port}]
     assert lookup["port"] == port
+
+
+@pytest.mark.parametrize("role", PODS)
+def test_run_a_program_in_its_own_kubernetes_namespace(role):
+    (job,) = load_yaml(DEPLOY / "prometheus/kubernetes.yml")["scrape_configs"]
+    (discovery,) = job["kubernetes_sd_configs"]
+    assert "namespaces" not in discovery
+    (selector,) = discovery["selectors"]
+    name, value = selector["label"].split("=")
+    assert (discovery["role"], pod(role)["metadata"]["labels"][name]) == ("pod", value)
+    assert not any("namespace" in each["metadata"] for each in RESOURCES.values())
 
 
 @pytest.mark.parametrize("role", ROLES)
@@ -176,7 +196,7 @@ def test_a_pods_command_line_runs_and_passes_its_probes(role, tmp_path):
         process.terminate()
         assert process.wait(60) == 0
     assert (tmp_path / "log.db").exists()
-    assert (tmp_path / f"var/lib/crb/{role}.checkpoint").exists()
+    assert (tmp_path / f"var/lib/crb/trial.{role}.checkpoint").exists()
     assert {json.loads(line)["role"] for line in output.read_text().splitlines()} == {role}
 
 

@@ -2,11 +2,13 @@
 
 import re
 import signal
+import time
 
 import pytest
 
 from tests.support.deployment import Deployment
 from tests.support.kafka_broker import KafkaBroker
+from tests.support.trapped_worker import SILENCE_SECONDS
 
 
 @pytest.fixture(scope="module")
@@ -68,3 +70,33 @@ def test_broker_restart_in_mid_publish(deployment, own_broker):
         assert pauses[0] < pauses[1] < pauses[2]
     deployment.assert_one_decision_for_each_event()
     deployment.assert_all_was_learned(learner)
+
+
+def test_pause_the_broker_while_a_replaced_decider_still_runs(deployment, own_broker, monkeypatch):
+    deployment.log.writer("warm-up")
+    with monkeypatch.context() as patch:
+        patch.setenv("CRB_KAFKA_TIMEOUT_SECONDS", "2")
+        patch.setenv("HEARTBEAT_SECONDS", "3600")  # So that only its reconnecting can tell it.
+        old = deployment.start("decider", "old").wait_for("is ready")
+    new = deployment.start("decider", "new").wait_for("is ready")
+    own_broker.process.send_signal(signal.SIGSTOP)
+    try:
+        old.wait_for("trying again")
+    finally:
+        own_broker.process.send_signal(signal.SIGCONT)
+    assert old.exit_code() == 1
+    assert "another process has taken over" in old.output
+    deployment.play(learn=False)
+    new.wait_for("decided 'event-0'")
+    assert "taken over" not in new.output
+
+
+def test_an_outage_is_not_taken_for_the_deciders_silence(deployment, own_broker):
+    decider = deployment.start("decider", "first").wait_for("is ready")
+    standby = deployment.start("decider", "second", "--standby").wait_for("is ready")
+    own_broker.process.send_signal(signal.SIGSTOP)
+    time.sleep(2 * SILENCE_SECONDS)
+    own_broker.process.send_signal(signal.SIGCONT)
+    deployment.play(learn=False)
+    decider.wait_for("decided 'event-0'")
+    assert "taking over" not in standby.output

@@ -27,6 +27,10 @@ def plan_kills(draw, rounds):
     return draw.sample(planned, rounds)
 
 
+def is_ready_as(worker, role):
+    return worker.metric("crb_worker_ready", role=role) == 1
+
+
 def uninterrupted_decisions(deployment):
     program, script = deployment.program, deployment.script
     with closing(open_log(str(deployment.folder / "uninterrupted.db"))) as log:
@@ -41,34 +45,50 @@ def uninterrupted_decisions(deployment):
 
 
 def test_sigkill_at_any_moment_changes_no_decision_and_no_count(tmp_path, broker):
+    """In every other round the decider stays dead until the standby has taken over."""
     draw, rounds, killed = random.Random(7), KILLS // len(ROLES), []
+    left_to_the_standby = False
 
     def restart_the_killed():
         for worker in deployment.workers:
+            if worker is decider and left_to_the_standby and not is_ready_as(standby, "decider"):
+                continue
             if worker.was_killed:
-                killed.append(worker.role)
+                killed.append(worker)
                 worker.start()
             assert worker.process.poll() in (None, -signal.SIGKILL), worker.output
 
+    def kill(worker, moment):
+        if moment == "any":
+            threading.Timer(draw.expovariate(1 / 0.4), worker.process.kill).start()
+        else:
+            worker.set_trap(moment, signal.SIGKILL)
+
+    def both_have_their_places():
+        return is_ready_as(decider, "decider") and is_ready_as(standby, "standby")
+
     with Deployment(tmp_path, broker, USERS_FOR_TWO_PARTS) as deployment:
-        workers = [deployment.start(role) for role in ROLES]
+        decider, learner = workers = [deployment.start(role) for role in ROLES]
+        standby = deployment.start("decider", "standby", "--standby")
         deployment.while_waiting = restart_the_killed
         deployment.play()
         for moments in zip(*(plan_kills(draw, rounds) for _ in ROLES), strict=True):
-            for worker, moment in zip(workers, moments, strict=True):
-                if moment == "any":
-                    threading.Timer(draw.expovariate(1 / 0.4), worker.process.kill).start()
-                else:
-                    worker.set_trap(moment, signal.SIGKILL)
+            deployment.wait(both_have_their_places, "a decider and its standby")
+            left_to_the_standby = not left_to_the_standby
+            victims = [*zip(workers, moments, strict=True)]
+            victims += [] if left_to_the_standby else [(standby, "any")]
+            kills = len(killed) + len(victims)
+            for worker, moment in victims:
+                kill(worker, moment)
             for kind in ("observations", "outcomes"):
                 deployment.publisher.records(kind, [(b"broken", b"{")])
             deployment.play()
-            deployment.wait(lambda: len(killed) == 2 * (deployment.events - 1), "each kill")
+            deployment.wait(lambda wanted=kills: len(killed) == wanted, "each kill")
         deployment.play()
 
-        assert killed.count("decider") == killed.count("learner") == rounds
+        assert killed.count(decider) == killed.count(learner) == rounds
         parts = deployment.assert_one_decision_for_each_event()
-        deployment.assert_all_was_learned(workers[1])
+        deployment.assert_all_was_learned(learner)
         assert {part.parts for part in parts} == {2}
         for part, expected in zip(parts, uninterrupted_decisions(deployment), strict=True):
             different = {field for field, value in part if value != getattr(expected, field)}

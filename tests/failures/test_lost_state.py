@@ -1,11 +1,14 @@
 import resource
 import shutil
+from contextlib import ExitStack
+from functools import partial
 
 import pytest
 from kafka import TopicPartition
 
 from tests.support.deployment import Deployment
 from tests.support.kafka_broker import admin_client
+from tests.support.logs import wait_until
 from tests.support.needs import missing
 
 
@@ -56,7 +59,7 @@ def test_disk_full(deployment):
         missing("a full disk is simulated with Linux's prlimit")
     decider = deployment.start("decider")
     deployment.play(learn=False)
-    deployment.wait(decider.checkpoint.exists, "a checkpoint")
+    deployment.wait(lambda: decider.checkpoint, "a checkpoint")
     limits = resource.prlimit(decider.process.pid, resource.RLIMIT_FSIZE)
     resource.prlimit(decider.process.pid, resource.RLIMIT_FSIZE, (0, limits[1]))
 
@@ -118,3 +121,24 @@ def test_embedded_log_put_back_from_an_older_copy(tmp_path):
         decider.start()
         assert decider.exit_code() == 1
         assert "this is another log, or an older copy" in decider.output
+
+
+def test_give_two_programs_one_state_folder(tmp_path):
+    broker, programs = str(tmp_path / "log.db"), {}
+    with ExitStack() as stack:
+        for events in (1, 2):
+            (tmp_path / str(events)).mkdir()
+            deployment = stack.enter_context(Deployment(tmp_path / str(events), broker))
+            programs[events] = deployment, deployment.start("decider", tmp_path / "shared")
+        for events, (deployment, decider) in programs.items():
+            for _ in range(events):
+                deployment.play(learn=False)
+            wait_until(partial(has_read, decider, events), "it has read its decisions")
+            decider.stop()
+        for events, (_, decider) in programs.items():
+            decider.start()
+            decider.wait_for(f"resuming after {events} decisions")
+
+
+def has_read(decider, decisions):
+    return decider.metric("crb_decisions_total", context=("mild", "hot")[decisions - 1])

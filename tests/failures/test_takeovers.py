@@ -16,7 +16,8 @@ def test_two_deciders_at_once_decide_each_event_once(deployment):
 
     deployment.assert_one_decision_for_each_event()
     assert sum(f"decided 'event-{deployment.events - 1}'" in each.output for each in deciders) <= 1
-    assert sorted(each.process.poll() or 0 for each in deciders) in ([0, 0], [0, 1])
+    deployment.wait(lambda: any(each.process.poll() for each in deciders), "one that has ended")
+    assert {each.process.poll() for each in deciders} == {None, 1}
 
 
 def test_two_learners_at_once_publish_each_model_once(deployment):
@@ -46,3 +47,11 @@ def test_a_paused_decider_that_wakes_after_its_replacement_publishes_nothing(dep
     deployment.play(learn=False)
     replacement.stop()
     deployment.assert_one_decision_for_each_event()
+
+
+def test_start_and_stop_a_second_decider(deployment, crb):
+    first = deployment.start("decider", "first").wait_for("is ready")
+    deployment.start("decider", "second").wait_for("is ready").stop()
+    assert first.exit_code() == 1  # With no event to decide.
+    assert TAKEN_OVER in first.output
+    assert TAKEN_OVER in crb("status", *deployment.options).stdout

@@ -4,6 +4,7 @@ from collections import defaultdict
 from contextlib import closing
 
 from crb.consumers.learner.worker import Learner
+from crb.consumers.monitoring.log_health import read_log_health
 from crb.consumers.runtime.checkpoint import Checkpoint
 from crb.consumers.runtime.log_session import LogSession
 from crb.consumers.runtime.loop import Runtime
@@ -26,6 +27,7 @@ class Deployment:
         self.program_path = folder / "program.toml"
         self.program_path.write_text(f'name = "{unique_name()}"{SETTINGS}')
         self.program = load_program(self.program_path)
+        self.options = ["--program", str(self.program_path), "--broker", broker]
         self.workers = []
         self.while_waiting = lambda: None
         self.events = 0
@@ -37,9 +39,8 @@ class Deployment:
         self.publisher = Publisher(self.log, self.program.name)
         self._readers, self._records = {}, defaultdict(list)
 
-    def start(self, role, state="state"):
-        options = ["--program", str(self.program_path), "--broker", self.broker]
-        self.workers.append(WorkerProcess(role, self.folder / state, options))
+    def start(self, role, state="state", *flags):
+        self.workers.append(WorkerProcess(role, self.folder / state, [*self.options, *flags]))
         return self.workers[-1]
 
     def announce(self):
@@ -75,6 +76,10 @@ class Deployment:
 
         wait_until(look, f"there is {what}", patience_seconds=180)  # A first solve compiles.
 
+    def status(self):
+        """What `crb status` says of the log and the workers."""
+        return read_log_health(self.log, self.program.name)
+
     def topic(self, kind):
         return topic_name(self.program.name, kind)
 
@@ -103,7 +108,7 @@ class Deployment:
         """Stops the learner, and compares its checkpoint with what was sent."""
         learner.wait_for("is ready").stop()
         restored = Learner(self.program, LogSession(self.log, self.program.name, "learner"))
-        Runtime(restored, Checkpoint(learner.state_dir, "learner")).restore()
+        Runtime(restored, Checkpoint.of(learner.state_dir, self.program.name, "learner")).restore()
         self.script.assert_evidence(restored.engine.epoch().evidence, self.events)
         versions = [manifest.model for manifest in self.manifests()]
         assert len(versions) == len(set(versions))

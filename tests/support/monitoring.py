@@ -25,6 +25,13 @@ def need_prometheus():
         missing("needs prometheus and promtool: `apt install prometheus`")
 
 
+def has_kubernetes_discovery():
+    """Debian builds Prometheus without it."""
+    need_prometheus()
+    done = subprocess.run(["promtool", "--version"], capture_output=True, text=True, check=True)
+    return "+ds" not in done.stdout + done.stderr
+
+
 def promtool(*arguments, stdin=None):
     need_prometheus()
     command = ["promtool", *map(str, arguments)]

@@ -2,29 +2,48 @@
 
 A test sets a trap by writing a moment and a signal to the file, such as "mid-publish SIGKILL".
 When the worker next comes to that moment, it deletes the file and sends itself the signal.
+
+Heartbeats are quicker than usual, so that a takeover does not cost a test 20 seconds.
 """
 
 import os
 import signal
 import sys
+import threading
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
 from crb.cli import main
-from crb.consumers.runtime import checkpoint
+from crb.consumers.runtime import checkpoint, lease
 from crb.consumers.runtime.log_session import LogSession
 from crb.pipeline.transport.embedded.writer import EmbeddedWriter
 
 MOMENTS = ("mid-publish", "mid-commit", "after-publish", "mid-checkpoint")
 _SEND_SECONDS = 0.2
+_HEARTBEAT_SECONDS = float(os.environ.get("HEARTBEAT_SECONDS", 0.3))
+SILENCE_SECONDS = _HEARTBEAT_SECONDS * lease.MISSED_HEARTBEATS
+# A worker that is paused in the middle of a heartbeat would hold the embedded log's lock.
+_between_heartbeats = threading.Lock()
 
 
 def spring(moment, after_seconds=0):
     trap = Path(sys.argv[1])
     if trap.exists() and (words := trap.read_text().split())[:1] == [moment]:
         time.sleep(after_seconds)
-        trap.unlink()
-        os.kill(os.getpid(), signal.Signals[words[1]])
+        with _between_heartbeats if words[1] == "SIGSTOP" else nullcontext():
+            trap.unlink()
+            os.kill(os.getpid(), signal.Signals[words[1]])
+
+
+def quicken_heartbeats():
+    real = lease.Lease.beat
+
+    def beat(self):
+        with _between_heartbeats:
+            return real(self)
+
+    lease.Lease.beat, lease.HEARTBEAT_S = beat, _HEARTBEAT_SECONDS
 
 
 def trap_publish():
@@ -47,7 +66,7 @@ def trap_commit(owner, name):
 
     def step(self, *arguments):
         result = real(self, *arguments)
-        if getattr(self, "_role", True):  # Dead letters have no role and no commit.
+        if getattr(self, "_role", True):  # Dead letters and heartbeats have no role and no commit.
             spring("mid-commit")
         return result
 
@@ -66,6 +85,7 @@ def trap_checkpoint():
 
 
 if __name__ == "__main__":
+    quicken_heartbeats()
     trap_publish()
     trap_checkpoint()
     if any(argument.endswith(".db") for argument in sys.argv):

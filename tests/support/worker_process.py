@@ -1,22 +1,28 @@
 """A real `crb learner` or `crb decider` process, for tests that make it fail."""
 
+import itertools
 import signal
 import subprocess
 import sys
 import threading
 from pathlib import Path
 
+from prometheus_client.parser import text_string_to_metric_families
+
+from deploy.local_broker import free_ports
 from tests.support.logs import wait_until
+from tests.support.monitoring import get
 
 _ROOT = Path(__file__).parents[2]
+_NUMBERS = itertools.count()
 
 
 class WorkerProcess:
     def __init__(self, role, state_dir, options):
         self.role, self.state_dir = role, state_dir
-        self.options = [*options, "--state-dir", str(state_dir)]
-        self.checkpoint = state_dir / f"{role}.checkpoint"
-        self._trap = state_dir.with_name(f"{state_dir.name}.{role}.trap")
+        (self.port,) = free_ports(1)
+        self.options = [*options, "--state-dir", str(state_dir), "--metrics-port", str(self.port)]
+        self._trap = state_dir.with_name(f"{role}-{next(_NUMBERS)}.trap")
         self.start()
 
     def start(self):
@@ -31,6 +37,10 @@ class WorkerProcess:
         self._listener.start()
 
     @property
+    def checkpoint(self):
+        return next(self.state_dir.glob(f"*.{self.role}.checkpoint"), None)
+
+    @property
     def output(self):
         """Since it last started."""
         return "".join(self._lines)
@@ -38,6 +48,17 @@ class WorkerProcess:
     @property
     def was_killed(self):
         return self.process.poll() == -signal.SIGKILL
+
+    def get(self, path):
+        return get(self.port, path)
+
+    def metric(self, name, **labels):
+        """None unless it is exported with those labels."""
+        for family in text_string_to_metric_families(self.get("/metrics")[1]):
+            for sample in family.samples:
+                if sample.name == name and labels.items() <= sample.labels.items():
+                    return sample.value
+        return None
 
     def wait_for(self, text):
         wait_until(lambda: text in self.output or not self._listener.is_alive(), repr(text))
@@ -67,4 +88,5 @@ def _listen(stream, lines, role):
     with stream:
         for line in stream:
             lines.append(line)
-            print(f"{role}: {line}", end="")  # pytest shows these when a test fails.
+            # pytest shows these when a test fails. sys.stdout may be that of a command under test.
+            print(f"{role}: {line}", end="", file=sys.__stdout__, flush=True)

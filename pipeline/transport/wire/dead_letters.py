@@ -15,6 +15,8 @@ from crb.schemas.outputs import DeadLetter
 _MOST_KEY_BYTES = 4096
 _MOST_DETAIL = 2000
 
+Fingerprint = tuple[str, int, int, int, int]
+
 
 @dataclass(frozen=True)
 class RefusedRecord:
@@ -37,10 +39,10 @@ class RefusedRecord:
         }
 
 
-def encode_dead_letter(
+def dead_letters_for(
     topic: str, record: Record, refusal: Refused, now: datetime
-) -> Iterator[tuple[bytes, bytes]]:
-    """Keys and values. The key is the same whenever the same record is refused."""
+) -> Iterator[tuple[bytes, DeadLetter]]:
+    """Keys and letters. The key is the same whenever the same record is refused."""
     key, value = record.key, record.value
     starts = range(0, len(value or b"") or 1, BINARY_BYTES)
     for part, start in enumerate(starts):
@@ -56,25 +58,30 @@ def encode_dead_letter(
             part=part,
             parts=len(starts),
         )
-        yield f"{topic}/{record.partition}/{record.offset}/{part}".encode(), letter.encode()
+        yield f"{topic}/{record.partition}/{record.offset}/{part}".encode(), letter
+
+
+def fingerprint(letter: DeadLetter) -> Fingerprint:
+    """The origin would not do: in a topic that was created again, offsets start over."""
+    return letter.topic, letter.partition, letter.offset, letter.part, hash(letter.value_base64)
 
 
 def decode_dead_letters(records: Iterable[Record]) -> Iterator[RefusedRecord]:
     """Each refused record once, whole, however often it was reported."""
-    done: set[tuple[str, int, int]] = set()
+    done: set[tuple[tuple[str, int, int], int]] = set()
     pieces: dict[tuple[str, int, int], dict[int, bytes]] = {}
     for record in records:
         # What is not a dead letter has nowhere further to go; `crb tail` shows it.
         with suppress(ValueError):
             letter = parse(DeadLetter, record.value)
             origin = letter.topic, letter.partition, letter.offset
-            if origin in done:
-                continue
             parts = pieces.setdefault(origin, {})
             parts[letter.part] = b64decode(letter.value_base64 or "")
             if len(parts) == letter.parts:
-                done.add(origin)
                 value = b"".join(piece for _, piece in sorted(pieces.pop(origin).items()))
+                if (origin, hash(value)) in done:
+                    continue
+                done.add((origin, hash(value)))
                 key = None if letter.key_base64 is None else b64decode(letter.key_base64)
                 yield RefusedRecord(letter, key, None if letter.value_base64 is None else value)
 

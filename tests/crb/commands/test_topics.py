@@ -18,7 +18,7 @@ def test_topics_are_created_once(crb, broker, name):
     create = ("topics", "create", "--program", "p.toml", "--broker", broker)
     assert f"created  {name}.decisions" in crb(*create).stdout
     again = json.loads(crb(*create, "--json").stdout)
-    assert (again["created"], len(again["existing"]), again["warnings"]) == ([], 7, [])
+    assert (again["created"], len(again["existing"]), again["warnings"]) == ([], 8, [])
 
 
 def test_partitions_go_to_per_user_topics_and_unsafe_ones_get_a_warning(crb, kafka_broker, name):

@@ -13,7 +13,7 @@ from crb.pipeline.transport.connect import open_log
 from crb.pipeline.transport.log import OffsetsLost, TopicSpec, TransportError, Unavailable
 from crb.schemas.errors import InputError
 from deploy.local_broker import free_ports
-from tests.support.kafka_broker import admin_client, unique_name
+from tests.support.kafka_broker import admin_client, transactional_producer, unique_name
 from tests.support.logs import read_to_end, values, wait_until
 
 
@@ -40,14 +40,6 @@ def new_topic(admin):
         return name
 
     return create
-
-
-def transactional_producer(address, role=None):
-    producer = KafkaProducer(
-        bootstrap_servers=address, transactional_id=role or unique_name(), retry_backoff_ms=5
-    )
-    producer.init_transactions()
-    return producer
 
 
 def test_interleaved_transactions_are_read_as_the_librarys_consumer_reads_them(

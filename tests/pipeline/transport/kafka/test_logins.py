@@ -16,8 +16,10 @@ from kafka.admin import (
     ResourceType,
 )
 
+from crb.consumers.runtime.log_session import LogSession
 from crb.pipeline.transport.connect import open_log
-from crb.pipeline.transport.log import TopicSpec, TransportError, Unavailable
+from crb.pipeline.transport.log import Replaced, TopicSpec, TransportError, Unavailable
+from crb.pipeline.transport.topics import topic_specs
 from tests.support.kafka_broker import admin_client, unique_name
 from tests.support.logs import values
 from tests.support.needs import missing
@@ -158,3 +160,31 @@ def test_a_missing_right_is_named_and_not_waited_out(address):
         ):
             with pytest.raises(TransportError, match=r"denied access.*AuthorizationFailed"):
                 denied()
+
+
+def test_without_the_right_to_create_its_own_topic_a_worker_warns_and_goes_on(
+    address, secure_broker, caplog
+):
+    name = unique_name()
+    denial = ACL(
+        f"User:{USERNAME}",
+        "*",
+        ACLOperation.CREATE,
+        ACLPermissionType.DENY,
+        ResourcePattern(ResourceType.TOPIC, name, ACLResourcePatternType.PREFIXED),
+    )
+    with admin_client(secure_broker.address) as admin:
+        assert not admin.create_acls([denial])["failed"]
+    with closing(open_log(secure_broker.address)) as log:
+        log.create(topic_specs(name))
+
+    with closing(open_log(address("SASL_PLAINTEXT", LOGIN))) as log:
+        old, new = (LogSession(log, name, "decider") for _ in range(2))
+        old.connect()
+        assert f"Until `crb topics create` makes {name}.workers" in caplog.text
+        new.connect()
+        new.publish("decisions", [(b"key", b"new")])
+        with pytest.raises(Replaced):
+            old.publish("decisions", [(b"key", b"old")])
+        with pytest.raises(TransportError, match="denied access"):
+            LogSession(log, name, "decider", standby=True).connect()

@@ -1,0 +1,42 @@
+"""What the checkpoint of a worker with an engine holds besides, and when it can be used."""
+
+import logging
+from typing import Protocol, runtime_checkable
+
+from crb.consumers.runtime.intake import Intake
+from crb.pipeline.arrays import Saved
+from crb.pipeline.engine.carry_over import require_same_shape
+from crb.pipeline.engine.engine import Engine
+from crb.schemas.program import Program
+
+_logger = logging.getLogger(__name__)
+
+
+@runtime_checkable
+class HasEngine(Protocol):
+    program: Program
+    engine: Engine
+    intake: Intake
+    reach: int  # How far back its state goes, in a unit of its own.
+
+
+def save_engine(worker: HasEngine) -> Saved:
+    return {
+        "contexts": worker.program.contexts.names,
+        "states": worker.program.states.names,
+        "reach": worker.reach,
+        "engine": worker.engine.save(),
+        "intake": worker.intake.save(),
+    }
+
+
+def restore_engine(worker: HasEngine, state: Saved, source: str) -> bool:
+    """False, with nothing changed, if the state must be rebuilt from the topics."""
+    require_same_shape(worker.program, state["contexts"], state["states"], source)
+    if worker.reach > state["reach"]:
+        _logger.info("the program now looks further back; reading the topics from their start")
+        return False
+    worker.engine.restore(state["engine"])
+    worker.intake.restore(state["intake"])
+    _logger.info("resuming after %d decisions", len(worker.engine.calendar.decided))
+    return True
