@@ -9,14 +9,15 @@ import click
 from crb.pipeline.tables.read_options import ReadOptions
 
 
-def _mapping(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
-    mapping: dict[str, str] = {}
-    for pair in pairs:
-        name, _equals, header = (part.strip() for part in pair.partition("="))
-        if not name or not header:
-            raise click.BadParameter(f"{pair!r} is not NAME=HEADER, such as user_id=Account")
-        if mapping.setdefault(name, header) != header:
-            raise click.BadParameter(f"{name} is given twice")
+def _mapping(
+    _: click.Context, option: click.Parameter, pairs: tuple[str, ...]
+) -> dict[str, list[str]]:
+    mapping: dict[str, list[str]] = {}
+    for pair in dict.fromkeys(pairs):
+        key, _equals, value = (part.strip() for part in pair.partition("="))
+        if not key or not value:
+            raise click.BadParameter(f"{pair!r} is not {option.metavar}")
+        mapping.setdefault(key, []).append(value)
     return mapping
 
 
@@ -27,7 +28,15 @@ _OPTIONS = {
         multiple=True,
         metavar="NAME=HEADER",
         callback=_mapping,
-        help="Read column NAME from HEADER, or from a number if there is no header. Repeatable.",
+        help="Read column NAME from HEADER, or from a column's number. The NAME ignore hides a "
+        "column. Repeatable.",
+    ),
+    "only": click.option(
+        "--only",
+        multiple=True,
+        metavar="HEADER=VALUE",
+        callback=_mapping,
+        help="In files with this column, read only the rows that have this value. Repeatable.",
     ),
     "time_zone": click.option(
         "--time-zone",

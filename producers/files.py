@@ -11,6 +11,7 @@ from pydantic import ValidationError
 
 from crb.pipeline.tables import columns
 from crb.pipeline.tables.columns import Column
+from crb.pipeline.tables.event_log import OUTCOME_FLAGS, heed_outcome_flags
 from crb.pipeline.tables.read_options import ReadOptions
 from crb.pipeline.tables.table import Table, read_table
 from crb.schemas.errors import InputError, describe
@@ -27,6 +28,7 @@ _COLUMNS = {
         columns.CONTEXT.optional(),
         columns.BUDGET.optional(),
         Column("mode", "text").optional(),
+        columns.CANCELLED,
     ),
     "enrollments": (
         columns.USER_ID,
@@ -35,6 +37,7 @@ _COLUMNS = {
         replace(columns.START, synonyms=("from", "start time", "start date")).optional(),
         columns.END.optional(),
         columns.COHORT.optional(),
+        columns.LEFT,
     ),
     "observations": (columns.USER_ID, columns.STATE, _OBSERVED_AT),
     "outcomes": (
@@ -44,6 +47,7 @@ _COLUMNS = {
         columns.REDUCTION_KWH,
         columns.BASELINE_BIAS_KWH.optional(),
         columns.OUTCOME_OBSERVED_AT,
+        *OUTCOME_FLAGS,
     ),
 }
 
@@ -60,9 +64,16 @@ def load_messages(
     kind: str, source: Path, program: Program, options: ReadOptions, now: datetime
 ) -> Loaded:
     table = read_table(source, _COLUMNS[kind], options, features=kind == "contexts")
-    frame, notes = table.frame, list(table.notes)
-    if frame.is_empty():
+    notes = list(table.notes)
+    if table.frame.is_empty():
         raise InputError(f"{table.origins.summary()}: there are no rows below the header")
+    if kind == "outcomes":
+        table = heed_outcome_flags(table, notes)
+    elif "is_cancelled" in table.frame:
+        cancelled = table.frame["event_id"].filter(table.flagged("is_cancelled"))
+        table = table.without(table.frame["event_id"].is_in(cancelled.implode()).fill_null(True))
+        notes.append("Cancelled events are not published. One that already was, stands.")
+    frame = table.frame.drop("is_cancelled", "has_left", strict=False)
     stamp = "announced_at" if kind == "contexts" else "observed_at"
     if stamp not in frame or frame[stamp].has_nulls():
         notes.append(f"Where {stamp} is not given, it is now: {now:%Y-%m-%d %H:%M:%S} UTC.")
@@ -70,7 +81,14 @@ def load_messages(
         frame = frame.with_columns(given.fill_null(now).alias(stamp))
     if kind == "enrollments":
         action = pl.col("action").str.to_lowercase() if "action" in frame else pl.lit("join")
-        frame = frame.with_columns(action=action)
+        has_left = pl.when(table.flagged("has_left"))
+        # Only an absence has a start and an end, and who has left is absent for good.
+        dates = [
+            has_left.then(None).otherwise(name).alias(name)
+            for name in ("start", "end")
+            if name in frame
+        ]
+        frame = frame.with_columns(*dates, action=has_left.then(pl.lit("leave")).otherwise(action))
     table = replace(table, frame=frame)
     if kind == "contexts":
         return Loaded(len(frame), list(_contexts(table, program)), [], notes)

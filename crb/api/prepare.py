@@ -11,6 +11,7 @@ import polars as pl
 from crb.api.reading import FileOptions, PathOrFrame, log_notes, read_options, table_source
 from crb.pipeline.metering.baseline import BaselineRule
 from crb.pipeline.metering.files import Inputs, prepare_files
+from crb.pipeline.metering.readings import MeterOptions
 from crb.schemas.errors import InputError
 
 
@@ -24,6 +25,11 @@ def prepare(
     holidays: PathOrFrame | None = None,
     adjust: Literal["additive", "ratio"] | None = None,
     adjust_cap: float | None = None,
+    saving: Literal["event", "net"] = "event",
+    shift_hours: float = 2,
+    exports: Literal["net", "ignore"] = "net",
+    readings: Literal["interval", "cumulative"] | None = None,
+    max_kw: float | None = None,
     local_zone: str | None = None,
     since: date | str | None = None,
     out: str | os.PathLike[str] | None = None,
@@ -50,7 +56,7 @@ def prepare(
     [('jul-17', '007', 2.0, 2.0)]
     """
     options = read_options(file_options)
-    rule = BaselineRule.named(baseline, adjust, adjust_cap)
+    rule = BaselineRule.named(baseline, adjust, adjust_cap, saving, shift_hours)
     several = meters if isinstance(meters, Sequence) and not isinstance(meters, str) else [meters]
     given = Inputs(
         [table_source(each) for each in several],
@@ -60,6 +66,7 @@ def prepare(
         holidays if holidays is None or isinstance(holidays, str) else table_source(holidays),
         local_zone,
         None if since is None else _day(since),
+        MeterOptions(exports, readings, max_kw),
     )
     log, summary = prepare_files(given, options, rule, None if out is None else Path(out))
     log_notes(summary["notes"])

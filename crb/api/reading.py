@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Literal, TypedDict
 
@@ -13,9 +13,10 @@ PathOrFrame = str | os.PathLike[str] | Frame
 
 
 class FileOptions(TypedDict, total=False):
-    """The flags of the same names. `columns` maps a column's name to its header."""
+    """The flags of the same names. `columns` maps names to headers, `only` headers to values."""
 
-    columns: Mapping[str, str]
+    columns: Mapping[str, str | Sequence[str]]
+    only: Mapping[str, str | Sequence[str]]
     time_zone: str | None
     date_order: Literal["day-first", "month-first"] | None
     decimal: Literal["point", "comma"] | None

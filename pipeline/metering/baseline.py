@@ -1,13 +1,14 @@
 """What a user would have used without a signal, and how wrong that estimate tends to be."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Literal, Self
 
 import numpy as np
 
 from crb.pipeline.arrays import Floats, Ints
+from crb.pipeline.tables.read_options import require_choice
 from crb.schemas.errors import InputError
 
 ADJUSTMENT_MINUTES = 180
@@ -16,16 +17,24 @@ PLACEBO_DAYS = 20
 FEWEST_PLACEBO_DAYS = 3
 _MOST_DAYS = 60
 _USUAL_LOAD_DAYS = 10
+_FEWEST_REGRESSION_DAYS = 4
+_MOST_SHIFT_HOURS = 8
 
 
 @dataclass(frozen=True)
 class BaselineRule:
-    """The mean over the `highest` of the last `days` like days, perhaps adjusted on the day."""
+    """The mean over the `highest` of the last `days` like days, perhaps adjusted on the day.
+
+    If it `follows_weather`, it is the regression of `regression.py`, which needs `days` like days.
+    """
 
     highest: int
     days: int
     adjustment: Literal["additive", "ratio"] | None = None
     cap: float = 0.2  # the share of the baseline by which an adjustment may move it
+    follows_weather: bool = False
+    shift_minutes: int = 120  # on either side of an event, to which load may move
+    net: bool = False  # the load that moved is taken off the reduction
 
     @classmethod
     def named(
@@ -33,28 +42,41 @@ class BaselineRule:
         name: str,
         adjustment: Literal["additive", "ratio"] | None = None,
         cap: float | None = None,
+        saving: Literal["event", "net"] = "event",
+        shift_hours: float = shift_minutes / 60,
     ) -> Self:
         """
-        >>> BaselineRule.named("High-5-of-10")
-        BaselineRule(highest=5, days=10, adjustment=None, cap=0.2)
+        >>> BaselineRule.named("High-5-of-10") == BaselineRule(highest=5, days=10)
+        True
         """
+        follows_weather = name.lower() == "weather"
         match = re.fullmatch(r"(?:high-)?(\d{1,3})-(?:of|in)-(\d{1,3})", name.lower())
-        if not match or not 1 <= int(match[1]) <= int(match[2]) <= _MOST_DAYS:
+        highest, days = map(int, match.groups()) if match else (0, 0)
+        if follows_weather:
+            highest = days = _FEWEST_REGRESSION_DAYS
+        if not 1 <= highest <= days <= _MOST_DAYS:
             raise InputError(
-                f"--baseline: {name!r} is not a rule. Give 10-in-10, or high-X-of-Y such as "
-                f"high-5-of-10, with X from 1 to Y and Y at most {_MOST_DAYS}"
+                f"--baseline: {name!r} is not a rule. Give weather, 10-in-10, or high-X-of-Y such "
+                f"as high-5-of-10, with X from 1 to Y and Y at most {_MOST_DAYS}"
             )
-        if adjustment not in (None, "additive", "ratio"):
-            raise InputError(f"--adjust: {adjustment!r} is not additive or ratio")
+        require_choice("--adjust", adjustment, None, "additive", "ratio")
+        require_choice("--saving", saving, "event", "net")
+        if adjustment and follows_weather:
+            raise InputError("--baseline weather already allows for the day, so drop --adjust")
         if cap is not None and adjustment is None:
             raise InputError("--adjust-cap needs --adjust")
         cap = cls.cap if cap is None else cap
         if not 0 <= cap < float("inf"):
             raise InputError(f"--adjust-cap: {cap} is not a share such as 0.2")
-        return cls(int(match[1]), int(match[2]), adjustment, cap)
+        if not 0 <= shift_hours <= _MOST_SHIFT_HOURS:
+            raise InputError(f"--shift-hours: {shift_hours} is not from 0 to {_MOST_SHIFT_HOURS}")
+        shift_minutes = round(shift_hours * 60)
+        return cls(highest, days, adjustment, cap, follows_weather, shift_minutes, saving == "net")
 
     @property
     def name(self) -> str:
+        if self.follows_weather:
+            return "weather"
         if self.highest == self.days:
             return f"{self.days}-in-{self.days}"
         return f"high-{self.highest}-of-{self.days}"
@@ -66,16 +88,24 @@ class BaselineRule:
 
 
 def measure(
-    rule: BaselineRule, use_kwh: Floats, before_kwh: Floats | None, minutes: int
-) -> tuple[Floats, Floats, Floats]:
-    """Each of N users' reduction in one event, and the baseline's bias and noise.
+    rule: BaselineRule,
+    use_kwh: Floats,
+    compared_kwh: Floats | None,
+    around_kwh: Floats,
+    minutes: int,
+) -> tuple[Floats, ...]:
+    """For each of N users in one event: the reduction, the baseline's bias and noise, and the load
+    that moved to before and after.
 
     `use_kwh[1 + K, N]` is the use in the event, then in the same window on K like days, the
-    latest first. `before_kwh` is the same for the hours that an adjustment compares.
+    latest first. `compared_kwh` is the same for the hours that an adjustment compares, and
+    `around_kwh[2, ...]` for those on either side, which are held to the plain mean of the Y days.
     """
-    days = np.stack([use_kwh] if before_kwh is None else [use_kwh, before_kwh])
+    layers = [use_kwh, *([] if compared_kwh is None else [compared_kwh])]
+    days: Floats = np.stack([*layers, around_kwh.sum(axis=0)] if rule.net else layers)
+    shifted = around_kwh[:, 0] - around_kwh[:, 1 : 1 + rule.days].mean(axis=1)
     reduction = _shortfall(rule, days[:, 0], days[:, 1 : 1 + rule.days], minutes)
-    unknown = np.isnan(days).any(axis=0)
+    unknown = np.asarray(np.isnan(days).any(axis=0))
     reduction[unknown[: 1 + rule.days].any(axis=0)] = np.nan
 
     most = PLACEBO_DAYS + rule.days
@@ -90,23 +120,29 @@ def measure(
         own, sources = like.compress(users, axis=2), _placebo_sources(int(count), rule.days)
         errors = _shortfall(rule, own[:, : len(sources)], own.take(sources.T, axis=1), minutes)
         bias[users], noise[users] = errors.mean(axis=0), errors.std(axis=0, ddof=1)
-    return reduction, bias, noise
+    return reduction, bias, noise, *shifted
 
 
 def usual_load_kw(like_kwh: Floats, minutes: int) -> Floats:
     """Each user's mean power over the latest ten of `like_kwh[K, N]` that have no gap."""
-    known = ~np.isnan(like_kwh)
-    known &= known.cumsum(axis=0, dtype=np.int16) <= _USUAL_LOAD_DAYS
+    mean_kwh: Floats = like_kwh[:_USUAL_LOAD_DAYS].mean(axis=0)
+    gapped = np.isnan(mean_kwh)
+    known = ~np.isnan(own := like_kwh[:, gapped])
+    known &= known.cumsum(axis=0) <= _USUAL_LOAD_DAYS
     with np.errstate(invalid="ignore"):
-        mean_kwh: Floats = like_kwh.sum(axis=0, where=known) / known.sum(axis=0)
+        mean_kwh[gapped] = own.sum(axis=0, where=known) / known.sum(axis=0)
     return mean_kwh * 60 / minutes
 
 
 def _shortfall(rule: BaselineRule, day: Floats, like: Floats, minutes: int) -> Floats:
-    """BaselineRule minus use, for `day[1 or 2, ...]` and its like days, `like[1 or 2, Y, ...]`.
+    """Baseline minus use, for `day[1 to 3, ...]` and its like days, `like[1 to 3, Y, ...]`.
 
-    Along the first axis: the use in the window and, to adjust, in the hours before it.
+    Along the first axis: the use in the window; to adjust, in the hours compared; and for a net
+    saving, in the hours on either side.
     """
+    if rule.net:
+        moved: Floats = day[-1] - like[-1].mean(axis=0)
+        return _shortfall(replace(rule, net=False), day[:-1], like[:-1], minutes) - moved
     if rule.highest < like.shape[1]:
         usual = np.einsum("ay...,y...->a...", like, _ranks(like[0]) < rule.highest) / rule.highest
     else:

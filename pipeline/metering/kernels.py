@@ -9,7 +9,7 @@ from crb.pipeline.arrays import Floats, Ints
 from crb.pipeline.planning.compiled import kernel
 
 # Positions in the counts that `tidy` returns.
-REPEATED, CONFLICTING, STRAY, OVERLAPPING, EMPTY, RISING = range(6)
+REPEATED, CONFLICTING, STRAY, OVERLAPPING, EMPTY = range(5)
 _DAY_MINUTES = 1440
 
 
@@ -25,7 +25,7 @@ def scatter(user: Ints, values: Ints, cursor: Ints, grouped: Ints) -> None:
 def tidy(first: Ints, minute: Ints, kwh: Floats, length: Ints, counts: Ints) -> None:
     """Gives sorted readings their `length`, in place, and keeps only those that can be trusted.
 
-    `counts[N, 6]` gains what was found for each user.
+    `counts[N, 5]` gains what was found for each user.
     """
     kept = 0
     steps = np.zeros(61, np.int64)
@@ -42,7 +42,6 @@ def tidy(first: Ints, minute: Ints, kwh: Floats, length: Ints, counts: Ints) -> 
             if overlaps:
                 counts[user, OVERLAPPING] += 1
             elif length[row] > 0 and not np.isnan(kwh[row]):
-                counts[user, RISING] += kept > first[user] and kwh[row] > kwh[kept - 1]
                 minute[kept], kwh[kept], length[kept] = minute[row], kwh[row], length[row]
                 kept += 1
     first[-1] = kept
@@ -95,6 +94,39 @@ def _measure_lengths(minute: Ints, length: Ints, begin: int, end: int, steps: In
                 settled, interval = row, step
         run = row
     length[settled:end] = interval if interval else steps.argmax()
+
+
+@kernel
+def count_steps(first: Ints, kwh: Floats, backwards: bool, steps: Ints) -> None:
+    """Fills `steps[N, 3]` with the rises, the falls, and the falls to next to nothing."""
+    for user in range(len(first) - 1):
+        rises = falls = resets = 0
+        own = kwh[first[user] : first[user + 1]]
+        for row in range(1, len(own)):
+            before, after = (own[row], own[row - 1]) if backwards else (own[row - 1], own[row])
+            rises += after > before
+            falls += after < before
+            resets += (after < before) & (after <= before * np.float32(0.15))
+        steps[user, 0], steps[user, 1], steps[user, 2] = rises, falls, resets
+
+
+@kernel
+def peak_kw(first: Ints, length: Ints, kwh: Floats, peaks: Floats) -> None:
+    for user in range(len(first) - 1):
+        most = 0.0
+        for row in range(first[user], first[user + 1]):
+            if abs(kwh[row]) > most * length[row]:
+                most = abs(kwh[row]) / length[row]
+        peaks[user] = most * 60
+
+
+@kernel
+def reverse_each(first: Ints, values: Ints | Floats) -> None:
+    for user in range(len(first) - 1):
+        low, high = first[user], first[user + 1] - 1
+        while low < high:
+            values[low], values[high] = values[high], values[low]
+            low, high = low + 1, high - 1
 
 
 @kernel

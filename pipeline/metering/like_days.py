@@ -22,14 +22,20 @@ class LikeDays:
     def midnight(self, day: date) -> int:
         return _minute(datetime(day.year, day.month, day.day, tzinfo=self._zone))
 
-    def before(self, start: int, end: int, within_days: int) -> dict[int, int]:
-        """Where the event's window starts on each like day, by days before, the latest first."""
+    def before(
+        self, start: int, end: int, within_days: int, either_kind: bool = False
+    ) -> list[tuple[int, int, bool]]:
+        """For each like day, the latest first: how many days before, and where its window starts.
+
+        With `either_kind`, working days and rest days are both listed, and marked if they are like.
+        """
         clock = self._local(start).replace(fold=0)
         is_rest = clock.weekday() >= 5 or clock.date() in self._holidays
-        starts = {}
+        starts = []
         for days in range(1, within_days + 1):
             then = clock - _DAY * days
-            if (then.weekday() >= 5) != is_rest:
+            is_like = (then.weekday() >= 5) == is_rest
+            if not (is_like or either_kind):
                 continue
             if then.date() in self._event_days or then.date() in self._holidays:
                 continue
@@ -39,7 +45,7 @@ class LikeDays:
                 each.utcoffset() for each in (then, then.replace(fold=1), self._local(last - 1))
             }
             if len(offsets) == 1 and last <= start:
-                starts[days] = first
+                starts.append((days, first, is_like))
         return starts
 
     def _local(self, minute: int) -> datetime:

@@ -1,212 +1,224 @@
-"""Meter readings, each user's in order of time."""
+"""From meter files of any kind to each user's use in each interval."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
-from typing import cast
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal, cast
 
 import numpy as np
 import polars as pl
 
-from crb.pipeline.arrays import Floats, Ints
-from crb.pipeline.metering import kernels
+from crb.pipeline.metering.meter_ids import with_user_ids
+from crb.pipeline.metering.netting import add_up_tariffs, name_series, net_channels
+from crb.pipeline.metering.running_totals import differences, find_running_totals
+from crb.pipeline.metering.series import (
+    SEPARATOR,
+    Conflict,
+    MeterReadings,
+    arrange,
+    without_impossible,
+)
 from crb.pipeline.tables import columns
 from crb.pipeline.tables.frames import TableSource, source_name
-from crb.pipeline.tables.read_options import ReadOptions
-from crb.pipeline.tables.reader.decoding import list_sources
-from crb.pipeline.tables.reader.zones import MINUTE_US
-from crb.pipeline.tables.table import Table, number_labels, options_for, read_parts
+from crb.pipeline.tables.read_options import ReadOptions, require_choice
+from crb.pipeline.tables.reader.sources import list_sources
+from crb.pipeline.tables.reader.stamps import MINUTE_US
+from crb.pipeline.tables.table import Interpretation, Table, options_for, read_parts
+from crb.pipeline.tables.wording import option, some
 from crb.schemas.errors import InputError
 
-METER_COLUMNS = (replace(columns.USER_ID, required=False), columns.TIME, columns.KWH, columns.UNIT)
-_KWH_IN = {"kwh": 1.0, "wh": 1e-3, "mwh": 1e3}
-_NOT_ENERGY = ("kw", "w", "mw", "kva", "kvar", "kvah", "kvarh", "therms", "ccf", "m3")
-_LEFT_OUT = {
-    kernels.REPEATED: "repeated readings",
-    kernels.CONFLICTING: "readings that differ from another for the same time",
-    kernels.STRAY: "readings off their meter's grid",
-    kernels.OVERLAPPING: "readings that overlap another",
-    kernels.EMPTY: "empty readings",
-}
+METER_COLUMNS = (
+    replace(columns.USER_ID, required=False),
+    columns.TIME,
+    columns.KWH,
+    columns.MISSING_VALUE,
+    columns.ESTIMATED,
+)
+# Above this, a float32 is too coarse for the steps of a running total.
+_LARGEST_FLOAT32_KWH = 256
 
 
 @dataclass(frozen=True)
-class MeterReadings:
-    """M readings of N users. None overlap, and a gap is simply absent."""
+class MeterOptions:
+    exports: Literal["net", "ignore"] = "net"
+    readings: Literal["interval", "cumulative"] | None = None  # by their pattern, if not given
+    max_kw: float | None = None  # by each meter's own readings, if not given
 
-    user_ids: tuple[str, ...]  # [N], sorted
-    first: Ints  # [N + 1], the position of each user's first reading, then M
-    start_minute: Ints  # [M] int32, minutes since 1970 in UTC
-    length_minutes: Ints  # [M] int8
-    kwh: Floats  # [M] float32
-    notes: tuple[str, ...] = ()
+    def __post_init__(self) -> None:
+        require_choice("--exports", self.exports, "net", "ignore")
+        require_choice("--readings", self.readings, None, "interval", "cumulative")
+        if self.max_kw is not None and not self.max_kw > 0:
+            raise InputError(f"--max-kw: {self.max_kw} is not a power above 0")
 
-    @property
-    def users(self) -> Ints:
-        """[M], each reading's user."""
-        return np.repeat(np.arange(len(self.user_ids), dtype=np.int32), np.diff(self.first))
 
-    def use_kwh(self, windows: Ints, users: slice) -> Floats:
-        """[users, W]: the energy in `windows[W, 2]`, given in minutes and sorted by start."""
-        first = self.first[users.start : users.stop + 1]
-        totals = np.empty((len(first) - 1, len(windows)))
-        kernels.sum_windows(
-            first, self.start_minute, self.length_minutes, self.kwh, windows, totals
-        )
-        return totals
+@dataclass
+class Intake:
+    """What `read_meters` found on its way."""
+
+    interpretations: list[Interpretation] = field(default_factory=list)
+    left_out: Counter[str] = field(default_factory=Counter)  # readings, by why
+    cumulative: set[str] = field(default_factory=set)  # users with running totals
+    users_by_file: dict[str, list[str]] | None = None  # filled only if it is given
 
 
 def read_meters(
     paths: Sequence[TableSource],
     options: ReadOptions,
     advance: Callable[[], None] = lambda: None,
+    *,
+    meter_options: MeterOptions | None = None,
+    known_ids: Collection[str] = (),
+    intake: Intake | None = None,
 ) -> MeterReadings:
     """Reads files, folders and frames. `advance` is called now and then, to show progress."""
+    rules, intake = meter_options or MeterOptions(), intake or Intake()
     sources, notes = list_sources(paths, "meters")
     stems = {source.name: source.stem for source in sources}
-    frames, nameless = [], 0
+    kinds: dict[tuple[bool, bool], list[pl.DataFrame]] = {}  # by: times mark ends, values are kW
     for part in read_parts(sources, METER_COLUMNS, options_for(METER_COLUMNS, options), notes):
         notes += part.notes
-        nameless += 0 if "user_id" in part.frame else len(part.origins.files)
-        frames.append(_standard_form(part, stems, notes))
+        part = replace(part, frame=with_user_ids(part, stems, options, known_ids, notes))
+        _record(part, intake)
+        for is_power, rows in _series_rows(part, intake, notes):
+            kinds.setdefault((part.interpretations[0].marks_end, is_power), []).append(rows)
         del part
         advance()
-    if nameless:
-        notes.append(
-            f"{nameless:,} meter files have no user_id column, so the file's name is the id"
-        )
-    where = ", ".join(source_name(path, "meters") for path in paths[:3]) or "--meters"
-    where += " and more" if len(paths) > 3 else ""
-    if not sum(map(len, frames)):
-        raise InputError(f"{where}: there are no readings")
-    readings = arrange(pl.concat(frames))
+    where = some([source_name(path, "meters") for path in paths], 3) or "--meters"
+    if not kinds:
+        raise InputError(f"{where}: there are no readings of electricity")
+    try:
+        arranged = [
+            each
+            for kind in sorted(kinds)
+            for each in _intervals(
+                pl.concat(kinds.pop(kind), how="vertical_relaxed"), *kind, rules, intake, notes
+            )
+        ]
+        series = arranged[0] if len(arranged) == 1 else _merged(arranged, notes)
+    except Conflict as conflict:
+        raise InputError(f"{where}: {conflict}. {_advice(intake.interpretations)}") from None
+    series, impossible = without_impossible(series, rules.max_kw)
+    intake.left_out["impossible"] += impossible
+    notes += series.notes
+    readings = net_channels(series, rules.exports == "net", notes)
     if not len(readings.kwh):
         raise InputError(
-            f"{where}: found no readings with a value at an interval of 60 minutes or less. "
+            f"{where}: found no readings of use at an interval of 60 minutes or less. "
             "Check that the time column holds the time of day"
         )
-    return replace(readings, notes=(*notes, *readings.notes))
+    return replace(readings, notes=tuple(dict.fromkeys(notes)))
 
 
-def arrange(frame: pl.DataFrame) -> MeterReadings:
-    """From rows in any order, with user_id, `minute` (the start, since 1970) and kwh."""
-    types = {"user_id": pl.Categorical, "minute": pl.Int32, "kwh": pl.Float32}
-    # A cast that changes nothing would still copy every row.
-    frame = frame.cast({name: kind for name, kind in types.items() if frame.schema[name] != kind})
-    user_ids, first, minute, kwh = _sort(frame)
-    length, counts = np.zeros(len(frame), np.int8), np.zeros((len(user_ids), 6), np.int64)
-    kernels.tidy(first, minute, kwh, length, counts)
-    if counts[:, kernels.CONFLICTING].sum() > len(frame) / 2:
-        raise InputError(
-            f"most meter readings differ from another for the same user and time, as for "
-            f"{user_ids[counts[:, kernels.CONFLICTING].argmax()]!r}. Name the column that tells "
-            "meters apart with --column user_id=HEADER, keep one channel for each, and check that "
-            "the time column holds the time of day"
+def _record(part: Table, intake: Intake) -> None:
+    intake.interpretations += part.interpretations
+    intake.left_out["missing_value_codes"] += part.interpretations[0].codes
+    if intake.users_by_file is not None:
+        for file, first, size in part.origins.spans():
+            intake.users_by_file[file] = part.frame["user_id"].slice(first, size).unique().to_list()
+
+
+def _series_rows(
+    part: Table, intake: Intake, notes: list[str]
+) -> Iterator[tuple[bool, pl.DataFrame]]:
+    """Rows of user_id (which names the series), minute and kwh: those of energy, then of power."""
+    frame, files = part.frame, part.origins.summary()
+    is_other = part.flagged("is_foreign")
+    if "flow" in frame:
+        is_other |= frame["flow"].eq_missing("other")
+    if count := int(is_other.sum()):
+        intake.left_out["not_electricity"] += count
+        first = part.where(is_other.arg_true()[0])
+        notes.append(f"left out {count:,} rows that are not electric energy (the first: {first})")
+        frame = frame.filter(~is_other)
+    if "is_missing" in frame:
+        intake.left_out["flagged_missing"] += int(frame["is_missing"].sum())
+        frame = frame.with_columns(pl.when(~pl.col("is_missing")).then("kwh"))
+    if "is_estimated" in frame:
+        notes.append(f"{files}: used the estimated readings, though they cannot show a response")
+    by_quantity = {False: frame}
+    if "is_power" in frame:
+        energy, power = frame.filter(~pl.col("is_power")), frame.filter("is_power")
+        both = power["user_id"].is_in(energy.drop_nulls("kwh")["user_id"].unique().implode())
+        by_quantity = {False: energy, True: power.filter(~both)}
+        if both.any():
+            notes.append(f"{files}: left out {both.sum():,} rows of power beside rows of energy")
+    for is_power, own in by_quantity.items():
+        is_large = cast(float, own["kwh"].max() or 0) > _LARGEST_FLOAT32_KWH
+        rows = own.lazy().select(
+            pl.lit(name_series(own))
+            if {"flow", "meter", "circuit"} & {*own.columns}
+            else "user_id",
+            (pl.col("time").to_physical() // MINUTE_US).cast(pl.Int32).alias("minute"),
+            pl.col("kwh").cast(pl.Float64 if is_large else pl.Float32),
+            *["tariff"] * ("tariff" in own),
         )
-    kept = slice(first[-1])
-    notes = _describe(user_ids, np.diff(first), counts)
-    return MeterReadings(user_ids, first, minute[kept], length[kept], kwh[kept], notes)
+        series = rows.drop_nulls("minute").collect()
+        if "tariff" in series:
+            series, summed = add_up_tariffs(series)
+            notes += [f"{files}: added up the registers of each interval"] * summed
+        if len(series):
+            yield is_power, series
 
 
-def _sort(frame: pl.DataFrame) -> tuple[tuple[str, ...], Ints, Ints, Floats]:
-    """By user and time, in linear time where each user's readings already come in order."""
-    sizes = np.zeros(cast(int, frame["user_id"].to_physical().max() or 0) + 1, np.int64)
-    for chunk in frame["user_id"].to_physical().get_chunks():  # Grouping would copy the column.
-        own_sizes = np.bincount(chunk.to_numpy())
-        sizes[: len(own_sizes)] += own_sizes
-    names = pl.Series(np.flatnonzero(sizes), dtype=pl.UInt32).cat.to(frame["user_id"].dtype).sort()
-    codes = names.to_physical().to_numpy()
-    first = np.append(0, sizes[codes].cumsum())
+def _intervals(
+    rows: pl.DataFrame,
+    marks_end: bool,
+    is_power: bool,
+    rules: MeterOptions,
+    intake: Intake,
+    notes: list[str],
+) -> Iterator[MeterReadings]:
+    """Each interval's start and energy, whatever the rows' times mark and their values count."""
 
-    def by_user(name: str) -> Ints:
-        cursor = np.zeros_like(sizes)
-        cursor[codes] = first[:-1]
-        grouped = np.empty(len(frame), np.int32)
-        for rows in frame.iter_slices(1 << 18):
-            users, values = rows["user_id"].to_physical(), rows[name].to_numpy(writable=True)
-            kernels.scatter(users.to_numpy(writable=True), values.view(np.int32), cursor, grouped)
-        return grouped
+    def arranged(own: pl.DataFrame) -> MeterReadings:
+        # With time running backwards, an end is a start.
+        return arrange(own.with_columns(-pl.col("minute")) if marks_end else own)
 
-    with ThreadPoolExecutor(2) as pool:
-        minute, bits = pool.map(by_user, ("minute", "kwh"))
-    kwh = bits.view(np.float32)
-    falls = np.flatnonzero(minute[1:] < minute[:-1]) + 1
-    owners = np.searchsorted(first, falls, side="right") - 1
-    for user in np.unique(owners[falls != first[owners]]):
-        own = slice(first[user], first[user + 1])
-        order = np.argsort(minute[own])
-        minute[own], kwh[own] = minute[own][order], kwh[own][order]
-    return tuple(names.cast(pl.String)), first, minute, kwh
-
-
-def _standard_form(part: Table, stems: dict[str, str], notes: list[str]) -> pl.DataFrame:
-    """user_id, minute and kwh, whatever the file's unit and whichever end its stamps mark."""
-    frame = part.frame
-    if "user_id" not in frame:
-        files = [
-            file if file in stems else file.rpartition(", sheet ")[0] for file in part.origins.files
-        ]
-        for file in files:
-            if not stems[file].isprintable():
-                raise InputError(f"{file!r}: the name cannot be a user's id; rename the file")
-        names = pl.Series([stems[file] for file in files]).str.normalize("NFC")
-        owners = np.repeat(np.arange(len(names), dtype=np.uint32), np.diff(part.origins.first))
-        frame = frame.with_columns(user_id=names.cast(pl.Categorical).gather(owners))
-    stamp = "time" if "time" in frame else "interval_end"
-    unit = next(name for name in ("kwh", "wh", "kw") if name in frame)
-    minute = (pl.col(stamp).to_physical() // MINUTE_US).cast(pl.Int32)
-    amount = pl.col(unit) / 1000 if unit == "wh" else pl.col(unit)
-    if unit == "kwh" and "unit" in frame:
-        amount *= _kwh_in_stated_units(part)
-    rows = frame.lazy().select("user_id", minute=minute, kwh=amount.cast(pl.Float32))
-    frame = rows.drop_nulls("minute").collect()
-    if stamp == "time" and unit != "kw":
-        return frame
-
-    # Both need each reading's length. With time running backwards, an end is a start.
-    sign = 1 if stamp == "time" else -1
-    readings = arrange(frame.with_columns(pl.col("minute") * sign))
-    start, length, kwh = readings.start_minute, readings.length_minutes, readings.kwh
-    notes += readings.notes
-    if sign < 0:
-        notes.append(f"{part.origins.summary()}: read each time as the end of its interval")
-        # An end written as 00:59 includes that minute.
-        start = -start + (-start % 5 == 4) - length
-    if unit == "kw":
-        notes.append(f"{part.origins.summary()}: read kW as the mean power over each interval")
-        kwh = kwh * (length / np.float32(60))
-    users = pl.Series(readings.user_ids, dtype=pl.Categorical).gather(readings.users)
-    return pl.DataFrame({"user_id": users, "minute": start, "kwh": kwh})
-
-
-def _kwh_in_stated_units(part: Table) -> pl.Series:
-    """A column called "unit" may also hold flat numbers, which say nothing."""
-    labels, positions = number_labels(part.frame["unit"])
-    for position, label in enumerate(labels):
-        if label.lower() in _NOT_ENERGY:
-            raise InputError(
-                f"{part.where((positions == position).argmax())}: the unit is {label}. Remove rows "
-                "that are not electrical energy, or name a column of power with --column kw=HEADER"
-            )
-    scales = np.array([*(_KWH_IN.get(label.lower(), 1.0) for label in labels), 1.0])
-    return pl.Series(scales[positions])
-
-
-def _describe(user_ids: Sequence[str], sizes: Ints, counts: Ints) -> tuple[str, ...]:
-    def among(flags: np.ndarray) -> str:
-        others = np.count_nonzero(flags) - 1
-        return user_ids[int(flags.argmax())] + (f" and {others:,} more" if others else "")
-
-    notes = [
-        f"left out {counts[:, kind].sum():,} {what} ({among(counts[:, kind] > 0)})"
-        for kind, what in _LEFT_OUT.items()
-        if counts[:, kind].any()
-    ]
-    if (sizes == 0).any():
-        notes.append(f"no readings at an interval of 60 minutes or less for {among(sizes == 0)}")
-    if (rising := (sizes >= 24) & (counts[:, kernels.RISING] > 0.9 * sizes)).any():
+    readings = arranged(rows)
+    is_total = np.full(len(readings.user_ids), rules.readings == "cumulative" and not is_power)
+    if rules.readings is None and not is_power:
+        is_total = find_running_totals(readings, backwards=marks_end)
+    if is_total.any():
+        names = [readings.user_ids[at] for at in np.flatnonzero(is_total)]
+        users = list(dict.fromkeys(name.partition(SEPARATOR)[0] for name in names))
+        intake.cumulative.update(users)
+        is_own = rows["user_id"].is_in(names)
+        uses, resets = differences(rows.filter(is_own))
         notes.append(
-            f"WARNING: the readings of {among(rising)} keep rising, like a register's running "
-            "total. Their reductions are wrong unless each reading is the use in its interval"
+            f"read the values of {some(users, 3)} as running totals, and left a gap at each of "
+            f"{resets:,} resets. If they are each interval's use, give --readings interval"
         )
-    return tuple(notes)
+        yield arrange(uses)
+        if is_own.all():
+            return
+        readings = arranged(rows.filter(~is_own))
+    if is_power:
+        notes.append("read power as the mean over each interval")
+        readings = replace(readings, kwh=readings.kwh * (readings.length_minutes / np.float32(60)))
+    if marks_end:
+        notes.append("read each time as the end of its interval, where a file says or shows that")
+        readings = readings.from_ends()
+    yield readings
+
+
+def _merged(arranged: Sequence[MeterReadings], notes: list[str]) -> MeterReadings:
+    notes += [note for each in arranged for note in each.notes]
+    return arrange(pl.concat(each.to_frame() for each in arranged))
+
+
+def _advice(interpretations: Sequence[Interpretation]) -> str:
+    unused = [pair for each in interpretations for pair in each.unused.items()]
+    for header, labels in unused:
+        if len(labels) > 1:
+            return (
+                f"If {header!r} tells them apart, keep one kind with "
+                f"{option('--only', header, labels[0])}, add them up with "
+                f"{option('--column', 'meter', header)}, or make each a user with "
+                f"{option('--column', 'user_id', header)}"
+            )
+    header = unused[0][0] if len(unused) == 1 else "HEADER"
+    return (
+        f"Name the column that tells users apart with {option('--column', 'user_id', header)}, "
+        "or one user's meters with --column meter=HEADER, and check that the time column holds "
+        "the time of day"
+    )

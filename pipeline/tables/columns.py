@@ -3,11 +3,15 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from crb.pipeline.tables import flags, units
+from crb.pipeline.tables.flags import Flag
+from crb.pipeline.tables.units import Unit
 from crb.schemas.fields import MAX_KWH
 
 # A `stamp` is the time of a reading in a regular series, and a `date` is a day with no zone.
-# A `feature` is whichever of text, number and boolean its cells show.
-Kind = Literal["text", "number", "boolean", "time", "stamp", "date", "feature"]
+# A `feature` is whichever of text, number and boolean its cells show. A `qualifier` is a further
+# column that may say something of its row, and a `flag` is true where any qualifier raises it.
+Kind = Literal["text", "number", "boolean", "time", "stamp", "date", "feature", "qualifier", "flag"]
 
 
 @dataclass(frozen=True)
@@ -20,29 +24,47 @@ class Column:
     may_be_empty: bool = False
     synonyms: tuple[str, ...] = ()  # `*` stands for any words
     limits: tuple[float, float] = (-float("inf"), float("inf"))
-    unit: str = ""  # which cells may spell out
-    instead: tuple["Column", ...] = ()  # read, under its own name, where this one is absent
+    unit: Unit | None = None  # into which numbers are converted
+    # Further names for --column, each with the unit that holds if the file states none.
+    aliases: tuple[tuple[str, Unit | None], ...] = ()
+    excludes: str = ""  # a pattern's alternatives: words that rule a header out
+    takes_power: bool = False  # kW is passed on, and marked in the column `is_power`
     lenient: bool = False  # what cannot be read is left out with a note, and stops nothing
+    flag: Flag | None = None
 
     def optional(self) -> "Column":
         """The same column, for a table that may lack it or leave its cells empty."""
         return replace(self, required=False, may_be_empty=True)
 
     @property
-    def forms(self) -> tuple["Column", ...]:
-        """Every column under whose name this one may be read."""
-        return (self, *self.instead, *([INTERVAL_END] if self.kind == "stamp" else []))
+    def names(self) -> tuple[str, ...]:
+        """Every name by which --column may point to it."""
+        return (self.name, *(name for name, _ in self.aliases))
 
 
 def _names(text: str) -> tuple[str, ...]:
     return tuple(text.split(", "))
 
 
-def _amount(name: str, unit: str, synonyms: str, *instead: Column) -> Column:
-    return Column(name, "number", True, True, _names(synonyms), (-MAX_KWH, MAX_KWH), unit, instead)
+def _amount(name: str, unit: Unit, synonyms: str) -> Column:
+    return Column(name, "number", True, True, _names(synonyms), (-MAX_KWH, MAX_KWH), unit)
+
+
+def _flag(name: str, flag: Flag) -> Column:
+    return Column(name, "flag", flag=flag).optional()
 
 
 _WHEN = "timestamp, date time, time, tstp, ts, date, day"
+# The same in French, German, Dutch, Spanish, Italian and the Nordic languages.
+START_WORDS = "debut, beginn, von, van, inicio, desde, inizio, fra, fran, alku"
+END_WORDS = "fin, ende, bis, tot, eind, einde, hasta, fine, til, till, slutt, slut, loppu"
+DATE_WORDS = "datum, fecha, data, dato, jour, tag"
+CLOCK_WORDS = "uhrzeit, zeit, heure, hora, ora, tijd, tid, stunde, uur"
+
+
+def _around(words: str) -> str:
+    return ", ".join(f"*{word}*" for word in _names(words))
+
 
 EVENT_ID = Column(
     "event_id", "text", synonyms=_names("event, event name, event number, event no, event code")
@@ -54,7 +76,10 @@ USER_ID = Column(
         "user, customer id, customer, household id, household, home id, home, participant id, "
         "participant, meter id, meter, account id, account, account number, customer number, "
         "meter number, site id, site, premise id, service point id, device id, lclid, mpan, nmi, "
-        "esiid, id"
+        "esiid, id, esi id, mprn, prm, identifiant prm, pdl, cups, ean, ean code, pod, zahlpunkt, "
+        "metering point, metering point id, usage point id, service point, service account, "
+        "service account id, service agreement id, account no, customer no, meter no, premise, "
+        "meter serial number, meter serial, serial number, kundennummer, zahlernummer"
     ),
 )
 START = Column(
@@ -62,7 +87,8 @@ START = Column(
     "time",
     synonyms=_names(
         "start time, start date time, starts at, start at, starts, event start, event start time, "
-        f"begin, from, start date, event date, {_WHEN}"
+        f"begin, from, start date, event date, {_WHEN}, start hour, hour start, first hour*, "
+        f"*start*, *begin*, from*, {_around(START_WORDS)}, {DATE_WORDS}"
     ),
 )
 END = Column(
@@ -70,7 +96,17 @@ END = Column(
     "time",
     synonyms=_names(
         "end time, end date time, ends at, end at, ends, event end, event end time, finish, stop, "
-        "until, to, end date"
+        "until, to, end date, end hour, hour end, last hour ending, *end*, *stop*, *finish*, "
+        f"until*, to date, to time, to hour, {_around(END_WORDS)}"
+    ),
+)
+END = replace(END, aliases=(("duration", None),))
+DURATION = Column(
+    "duration",
+    "number",
+    synonyms=_names(
+        "*duration*, length*, event length*, hours, hrs, minutes, mins, event hours, "
+        "number of hours, dauer*, duree*, duracion*, duur*"
     ),
 )
 ANNOUNCED_AT = Column(
@@ -91,7 +127,7 @@ SIGNALLED = Column(
 )
 REDUCTION_KWH = _amount(
     "reduction_kwh",
-    "kWh",
+    units.KWH,
     "kwh reduction, load reduction kwh, reduced kwh, saved kwh, savings kwh, kwh saved, "
     "reduction, load reduction",
 )
@@ -101,52 +137,65 @@ PROPENSITY = Column(
     synonyms=_names("propensity score, selection probability, probability"),
     limits=(0, 1),
 )
-BASELINE_BIAS_KWH = _amount("baseline_bias_kwh", "kWh", "baseline bias")
+BASELINE_BIAS_KWH = _amount("baseline_bias_kwh", units.KWH, "baseline bias")
 BASELINE_NOISE_KWH = replace(
-    _amount("baseline_noise_kwh", "kWh", "baseline noise"), limits=(0, MAX_KWH)
+    _amount("baseline_noise_kwh", units.KWH, "baseline noise"), limits=(0, MAX_KWH)
 )
 LOAD_KW = _amount(
     "load_kw",
-    "kW",
+    units.KW,
     "load, usual load, usual load kw, typical load, typical load kw, average load, "
     "average load kw, avg load, avg load kw, mean load, mean load kw, average kw, avg kw, mean kw",
 ).optional()
 
-INTERVAL_END = Column(
-    "interval_end",
-    "stamp",
-    synonyms=_names("interval end*, period end*, end time, end date time, end*, *ending, *end"),
-)
 TIME = Column(
     "time",
     "stamp",
     synonyms=_names(
         "interval start*, period start*, start time, start date time, start, timestamp, "
         "date time, tstp, ts, reading time, read time, reading date time, local time*, start*, "
-        "hour beginning, *time period, *timestamp, *date time, from, date, day, reading date, "
-        "read date, interval, period"
+        "hour beginning, *time period, *timestamp, *date time, from, *start*, *beginning*, *from*, "
+        f"{_around(START_WORDS)}, interval end*, period end*, end time, end date time, end*, "
+        f"*ending, *end, *to, until*, {_around(END_WORDS)}, date, day, reading date, read date, "
+        "interval, period, valid, dt, read at, horodate, horodatage, zeitstempel, zeitpunkt, "
+        f"*timestamp*, *time*, *date*, {_around(DATE_WORDS)}, {CLOCK_WORDS}"
     ),
+    aliases=(("interval_start", None), ("interval_end", None)),
+    excludes=r"revis\w*|creat\w*|updat\w*|modif\w*|insert\w*|load(?:ed)?|bill\w*|zone|install\w*",
 )
-KWH = _amount(
-    "kwh",
-    "kWh",
-    "energy kwh, usage kwh, consumption kwh, import kwh, *kwh*, *kilowatt hours*, usage, "
-    "consumption, energy, use, reading, value",
-    _amount("wh", "Wh", "*wh*, *watt hours*"),
-    _amount("kw", "kW", "*kw*"),
+KWH = replace(
+    _amount(
+        "kwh",
+        units.KWH,
+        "energy, usage, consumption, import, use, volume, quantity, verbrauch, consommation, "
+        "consumo, verbruik, forbruk, forbrug, forbrukning, kulutus, energie, energia, *usage*, "
+        "*consumption*, value, reading, *value, valeur, wert, messwert, valor, waarde, *reading",
+    ),
+    aliases=(
+        *(("wh", units.WH), ("mwh", units.MWH), ("w", units.W), ("kw", units.KW)),
+        *(("mw", units.MW), ("export", None), ("meter", None)),
+    ),
+    excludes=r"price|cost|charges?|amount due|credit|co2|carbon|emissions?|forecast|baseline"
+    r"|average daily|capacity|contract\w*|limit|type|flag|quality|status|unit|units|date|time",
+    takes_power=True,
 )
-UNIT = Column("unit", "text", synonyms=_names("units, uom, unit of measure")).optional()
 TEMPERATURE_C = replace(
     _amount(
         "temperature_c",
-        "°C",
-        "temp c, *temperature c, *celsius*, *deg c, temperature, temp, air temperature, "
-        "outdoor temperature, temperature 2m, t",
-        replace(
-            _amount("temperature_f", "°F", "temp f, *temperature f, *fahrenheit*, *deg f"),
-            limits=(-130, 140),
-        ),
+        units.CELSIUS,
+        "temp c, *temperature c, temperature, temp, air temperature, outdoor temperature, "
+        "temperature 2m, t, *dry bulb*, *drybulb*, *air temp*, *mean temp*, *avg temp*, tavg, t2m, "
+        "*temperature*, *temp*, *temperatur*, lufttemperatur*, *temperatura*, *temperatuur*, *c",
     ),
     limits=(-90, 60),
+    aliases=(("temperature_f", units.FAHRENHEIT),),
+    excludes=r"dew\w*|dwp\w*|feels?\w*|apparent|wet\w*|soil|ground|water|sea|indoor|inside|chill"
+    r"|index|humidex|flag|quality|taupunkt\w*|rosee|max\w*|min\w*",
 )
 HOLIDAY = Column("holiday", "date", synonyms=_names("date, *date*, day, *holiday*, *holidays*, *"))
+
+CANCELLED = _flag("is_cancelled", flags.CANCELLED)
+NOT_SIGNALLED = _flag("is_not_signalled", flags.NOT_SIGNALLED)
+LEFT = _flag("has_left", flags.LEFT)
+MISSING_VALUE = _flag("is_missing", flags.MISSING_VALUE)
+ESTIMATED = _flag("is_estimated", flags.ESTIMATED)

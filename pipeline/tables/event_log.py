@@ -15,7 +15,7 @@ from crb.schemas.fields import HOUR_US
 
 _BY_USER = (
     columns.SIGNALLED,
-    columns.REDUCTION_KWH,
+    replace(columns.REDUCTION_KWH, takes_power=True),
     columns.BASELINE_BIAS_KWH.optional(),
     columns.BASELINE_NOISE_KWH.optional(),
     columns.PROPENSITY.optional(),
@@ -26,6 +26,8 @@ _BY_EVENT = (columns.START, columns.END.optional(), columns.CONTEXT.optional())
 # Lenient, since a log may use these headers for something else.
 ANNOUNCED_AT = replace(columns.ANNOUNCED_AT.optional(), lenient=True)
 _OBSERVED_AT = replace(columns.OUTCOME_OBSERVED_AT, lenient=True)
+OUTCOME_FLAGS = (columns.CANCELLED, columns.NOT_SIGNALLED, columns.MISSING_VALUE)
+SHIFTS = ("shifted_before_kwh", "shifted_after_kwh")  # which `crb prepare` writes for people
 _MOST_CELLS = 250_000_000
 
 
@@ -57,10 +59,18 @@ class EventLog:
 
 def read_event_log(source: TableSource, options: ReadOptions) -> EventLog:
     wanted = (columns.EVENT_ID, columns.USER_ID, *_BY_EVENT, *_BY_USER, ANNOUNCED_AT, _OBSERVED_AT)
-    table = read_table(source, wanted, options, features=True, categorical=True, role="event log")
-    frame, notes = table.frame, list(table.notes)
-    if frame.is_empty():
-        raise InputError(f"{table.origins.summary()}: there are no rows below the header")
+    table = read_table(
+        source,
+        (*wanted, *OUTCOME_FLAGS),
+        options,
+        features=True,
+        categorical=True,
+        role="event log",
+    )
+    notes = list(table.notes)
+    table = _in_kwh(heed_outcome_flags(table, notes))
+    table = replace(table, features=tuple(each for each in table.features if each not in SHIFTS))
+    frame = table.frame
     if has_loads := _has_users_loads(table):
         table = replace(table, features=tuple(each for each in table.features if each != "load_kw"))
     events = list_events(table, notes)
@@ -116,6 +126,37 @@ def read_event_log(source: TableSource, options: ReadOptions) -> EventLog:
         events["announced_at"].dt.epoch("us").to_numpy() if "announced_at" in events else None,
         grid(frame["load_kw"].to_numpy(), np.nan) if has_loads else None,
     )
+
+
+def heed_outcome_flags(table: Table, notes: list[str]) -> Table:
+    """Cancelled rows go, and a missing outcome is unknown. `signalled` outranks other columns."""
+    if table.frame.is_empty():
+        raise InputError(f"{table.origins.summary()}: there are no rows below the header")
+    table = table.without(table.flagged("is_cancelled"))
+    if table.frame.is_empty():
+        raise InputError(f"{table.origins.summary()}: every row is cancelled")
+    at_odds = table.flagged("is_not_signalled") & table.frame["signalled"]
+    if at_odds.any():
+        notes.append(
+            f"{table.where(at_odds.arg_true()[0])}: kept the column signalled, which says that "
+            f"{at_odds.sum():,} of those users were signalled"
+        )
+    known = table.frame["reduction_kwh"].set(table.flagged("is_missing"), None)
+    frame = table.frame.with_columns(known).drop(
+        (each.name for each in OUTCOME_FLAGS), strict=False
+    )
+    return replace(table, frame=frame)
+
+
+def _in_kwh(table: Table) -> Table:
+    """A reduction in kW is the mean over its event."""
+    if "is_power" not in table.frame:
+        return table
+    if not _is_filled(table.frame, "end"):
+        raise InputError(f"{table.origins.summary()}: a reduction in kW needs the event's end")
+    hours = (pl.col("end").max() - pl.col("start").min()).over("event_id").dt.total_seconds() / 3600
+    scale = pl.when("is_power").then(hours).otherwise(1)
+    return replace(table, frame=table.frame.with_columns(pl.col("reduction_kwh") * scale))
 
 
 def _has_users_loads(table: Table) -> bool:

@@ -1,7 +1,8 @@
 """What a file cannot say about itself."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Literal
 from zoneinfo import available_timezones
 
@@ -12,30 +13,47 @@ from crb.schemas.errors import InputError
 class ReadOptions:
     """Each option settles only what a file leaves open, so one set serves a mixed folder."""
 
-    columns: Mapping[str, str] = field(default_factory=dict)  # our name -> header, or number
+    # Our name -> headers, or numbers. The name "ignore" hides a column.
+    columns: Mapping[str, str | Sequence[str]] = field(default_factory=dict)
     time_zone: str | None = None
     date_order: Literal["day-first", "month-first"] | None = None
     decimal: Literal["point", "comma"] | None = None
     encoding: str | None = None
     sheet: str | None = None
+    only: Mapping[str, str | Sequence[str]] = field(
+        default_factory=dict
+    )  # header -> values to keep
 
     def __post_init__(self) -> None:
         if self.time_zone is not None:
             object.__setattr__(self, "time_zone", zone_name(self.time_zone, "--time-zone"))
-        for option, value, choices in (
-            ("--date-order", self.date_order, ("day-first", "month-first")),
-            ("--decimal", self.decimal, ("point", "comma")),
-        ):
-            if value not in (None, *choices):
-                raise InputError(f"{option}: {value!r} is not {' or '.join(choices)}")
-        headers = {name: str(header) for name, header in self.columns.items()}
-        object.__setattr__(self, "columns", headers)
+        require_choice("--date-order", self.date_order, None, "day-first", "month-first")
+        require_choice("--decimal", self.decimal, None, "point", "comma")
         try:
             "a".encode(self.encoding or "utf-8")
         except (LookupError, ValueError):
             raise InputError(
                 f"--encoding: {self.encoding!r} is not an encoding; try one such as cp1252 or gbk"
             ) from None
+
+    def headers(self, *names: str) -> list[str]:
+        """What --column gives for any of these names."""
+        return [header for name in names for header in listed(self.columns.get(name, ()))]
+
+
+def listed(given: object) -> list[str]:
+    return [str(each) for each in given] if isinstance(given, list | tuple) else [str(given)]
+
+
+def require_choice(option: str, value: object, *choices: str | None) -> None:
+    """For callers from Python, whom no command line has checked."""
+    if value not in choices:
+        raise InputError(f"{option}: {value!r} is not {' or '.join(filter(None, choices))}")
+
+
+@cache
+def zones_by_lower_name() -> dict[str, str]:
+    return {name.lower(): name for name in available_timezones() - {"localtime", "Factory"}}
 
 
 def zone_name(text: str, option: str) -> str:
@@ -46,9 +64,8 @@ def zone_name(text: str, option: str) -> str:
     """
     if text.upper() == "UTC":
         return "UTC"
-    for name in available_timezones() - {"localtime", "Factory"}:
-        if name.lower() == text.lower():
-            return name
+    if name := zones_by_lower_name().get(text.lower()):
+        return name
     raise InputError(
         f"{option}: {text!r} is not a time zone; give UTC or a name such as Europe/London"
     )

@@ -1,7 +1,7 @@
 """The one reader of people's tables. docs/data.md lists the forms that it takes."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -11,33 +11,15 @@ from crb.pipeline.arrays import UNKNOWN, Ints
 from crb.pipeline.tables.columns import Column
 from crb.pipeline.tables.frames import TableSource, source_name
 from crb.pipeline.tables.read_options import ReadOptions
-from crb.pipeline.tables.reader.decoding import Source, list_sources
-from crb.pipeline.tables.reader.feature_kinds import settle_kind
 from crb.pipeline.tables.reader.formats import read_sheets
-from crb.pipeline.tables.reader.headers import words
-from crb.pipeline.tables.reader.layout import Features, Found, Request
-from crb.pipeline.tables.reader.numbers import read_numbers
-from crb.pipeline.tables.reader.sheet import Origins, Sheet
-from crb.pipeline.tables.reader.texts import read_booleans, read_texts
-from crb.pipeline.tables.reader.times import read_times
+from crb.pipeline.tables.reader.layout import Features, Request
+from crb.pipeline.tables.reader.sheet import Origins
+from crb.pipeline.tables.reader.sources import Source, list_sources
+from crb.pipeline.tables.reader.values import Interpretation as Interpretation
+from crb.pipeline.tables.reader.values import Table as Table
+from crb.pipeline.tables.reader.values import read_values
+from crb.pipeline.tables.wording import squeezed
 from crb.schemas.errors import InputError
-
-
-@dataclass(frozen=True)
-class Table:
-    """`frame` has the columns that were found, under our names, with null for an empty cell.
-
-    Text is String, a number Float64, a boolean Boolean, a time Datetime("us", "UTC").
-    """
-
-    frame: pl.DataFrame
-    features: tuple[str, ...]  # the other columns of `frame`, in lower_snake_case
-    notes: tuple[str, ...]  # what was assumed or left out
-    origins: Origins
-
-    def where(self, position: int) -> str:
-        """The file and row of one of `frame`'s rows, to start a message: "log.csv, row 7"."""
-        return self.origins.where(position)
 
 
 def read_table(
@@ -48,19 +30,25 @@ def read_table(
     features: Features = False,
     categorical: bool = False,
     role: str = "data",
+    among_others: bool = False,
 ) -> Table:
     """Reads a file, a folder of files, standard input for "-", or a frame. There may be no rows.
 
     With `categorical`, text stays Categorical, which takes a quarter of the memory.
-    Messages call a frame after its `role`.
+    Messages call a frame after its `role`. `among_others` says that the options also serve other
+    tables, so the caller must `check_options`.
     """
     sources, notes = list_sources([source], role)
+    options = options_for(columns, options) if among_others else options
     parts = list(read_parts(sources, columns, options, notes, features=features))
     if not parts:
         raise InputError(f"{source}: every file in the folder is empty")
     frame = _joined([part.frame for part in parts])
     found = tuple(dict.fromkeys(name for part in parts for name in part.features))
+    accounts = tuple(each for part in parts for each in part.interpretations)
     _check_mapping(source_name(source, role), columns, options, frame.columns)
+    if not among_others:
+        check_options(options, accounts)
     sizes = np.concatenate([np.diff(part.origins.first) for part in parts])
     origins = Origins(
         tuple(file for part in parts for file in part.origins.files),
@@ -69,7 +57,7 @@ def read_table(
     )
     notes += [note for part in parts for note in part.notes]
     frame = frame if categorical else frame.cast({pl.Categorical: pl.String})
-    return Table(frame, found, tuple(notes), origins)
+    return Table(frame, found, tuple(notes), origins, accounts)
 
 
 def read_parts(
@@ -81,13 +69,14 @@ def read_parts(
     features: Features = False,
 ) -> Iterator[Table]:
     """A table for each run of files with one layout, its text Categorical."""
-    for sheet in read_sheets(sources, Request(columns, options, features), notes):
-        yield _read_values(sheet, options)
+    request = Request(columns, options, features)
+    for sheet in read_sheets(sources, request, notes):
+        yield read_values(sheet, request)
 
 
 def names_of(columns: Sequence[Column]) -> set[str]:
     """The names that --column may give for a table."""
-    return {form.name for column in columns for form in column.forms}
+    return {"ignore", *(name for each in columns if each.kind != "flag" for name in each.names)}
 
 
 def options_for(columns: Sequence[Column], options: ReadOptions) -> ReadOptions:
@@ -119,65 +108,22 @@ def _joined(frames: list[pl.DataFrame]) -> pl.DataFrame:
     return pl.concat([frame.with_columns(as_text) for frame in frames], how="diagonal_relaxed")
 
 
-def _read_values(sheet: Sheet, options: ReadOptions) -> Table:
-    notes = list(sheet.notes)
-    settled = (
-        settle_kind(sheet, each, notes) if each.column.kind == "feature" else each
-        for each in sheet.layout.found
-    )
-    found = [each for each in settled if each]
-
-    def of_kind(*kinds: str) -> list[Found]:
-        return [each for each in found if each.column.kind in kinds]
-
-    values = {each.column.name: read_texts(sheet, each, notes) for each in of_kind("text")}
-    values |= {each.column.name: read_booleans(sheet, each) for each in of_kind("boolean")}
-    values |= read_numbers(sheet, of_kind("number"), options, notes)
-    times = of_kind("time", "stamp", "date")
-    values |= read_times(sheet, times, options, values.get("user_id"), notes)
-    for each in found:
-        if not each.column.may_be_empty and values[each.column.name].has_nulls():
-            _refuse_empty(sheet, each, values[each.column.name])
-        if remark := _assumption(each, options):
-            notes.append(f"{sheet.origins.summary()}: {remark}")
-    kept = [each for each in found if each.column.name in values]
-    frame = pl.DataFrame({each.column.name: values[each.column.name] for each in kept})
-    features = tuple(each.column.name for each in kept if each.is_feature)
-    return Table(frame, features, tuple(notes), sheet.origins)
-
-
-def _refuse_empty(sheet: Sheet, found: Found, values: pl.Series) -> None:
-    rows = values.is_null().arg_true()
-    if found.column.kind == "stamp":
-        # A stamp that was written but is null is one that the clocks skipped.
-        written = sheet.cells[found.column.name].gather(rows).cast(pl.String).str.strip_chars()
-        rows = rows.filter(written.fill_null("") == "")
-    if len(rows):
-        raise sheet.refuse(found, rows[0], f"gives no value, and {found.column.name} needs one")
-
-
-def _assumption(found: Found, options: ReadOptions) -> str | None:
-    name, unit = found.column.name, found.column.unit
-    wanted = options.columns.get(name)
-    if wanted and not wanted.isdecimal() and words(wanted) != words(found.label):
-        return f"found no column {wanted!r}, so read {found.label!r} as {name}"
-    if (
-        unit
-        and not wanted
-        and found.label[0].isalpha()
-        and not {*words(unit), "kilowatt", "watt", "celsius", "fahrenheit"} & {*words(found.label)}
-    ):
-        return f"took {found.label!r} to be in {unit}"
-    return None
+def check_options(options: ReadOptions, accounts: Iterable[Interpretation]) -> None:
+    """A header that no file has is a slip, and the rows that it was meant for would count."""
+    headers = {squeezed(header) for each in accounts for header in each.header}
+    for flag, named in (("--only", options.only), ("--column ignore", options.headers("ignore"))):
+        for header in named:
+            if squeezed(header) not in headers and not header.isdecimal():
+                raise InputError(f"{flag}: no file has a column {header!r}")
 
 
 def _check_mapping(
     source: str, columns: Sequence[Column], options: ReadOptions, found: Sequence[str]
 ) -> None:
-    for name, header in options.columns.items():
-        meant = next((names for each in columns if name in (names := names_of([each]))), {name})
-        if not meant & set(found):
+    for name in options.columns.keys() - {"ignore"}:
+        if next((each.name for each in columns if name in each.names), name) not in found:
+            names = ", ".join(each.name for each in columns if each.kind != "flag")
             raise InputError(
-                f"{source}: --column {name}={header} fits nothing. Write NAME=HEADER, with one of "
-                f"the file's headers and a NAME from {', '.join(each.name for each in columns)}"
+                f"{source}: --column {name}={options.headers(name)[0]} fits nothing. Write "
+                f"NAME=HEADER, with one of the file's headers and a NAME from {names}"
             )

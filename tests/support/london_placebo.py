@@ -45,7 +45,7 @@ def placebo_logs(london, scratch):
     """An event log for each baseline, in which all count as signalled."""
     unsignalled_readings(london).write_parquet(scratch / "meters.parquet")
     readings = read_meters([scratch / "meters.parquet"], _OPTIONS)
-    events = inputs.read_events(london / "events.csv", _OPTIONS, [])
+    events = inputs.InputReader(_OPTIONS).events(london / "events.csv")
     logs = {}
     for name, baseline in BASELINES.items():
         write_table(prepare_log(readings, events, None, baseline).log, scratch / "log.parquet")

@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 
 import polars as pl
 
-from crb.pipeline.metering.readings import arrange
+from crb.pipeline.metering.series import arrange
 
 MONDAY = datetime(2024, 1, 1, tzinfo=UTC)
 

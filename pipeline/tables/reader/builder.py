@@ -7,10 +7,12 @@ import numpy as np
 import polars as pl
 
 from crb.pipeline.arrays import Ints
-from crb.pipeline.tables.reader.layout import Found, Layout
-from crb.pipeline.tables.reader.sheet import MISSING, Origins, Sheet
+from crb.pipeline.tables.reader.head import MISSING
+from crb.pipeline.tables.reader.layout import Found, Layout, Spread
+from crb.pipeline.tables.reader.sheet import Origins, Sheet
 from crb.pipeline.tables.reader.spellings import SPREADSHEET_DAY_OF_1970
 from crb.pipeline.tables.reader.stray_rows import name_clutter
+from crb.schemas.errors import InputError
 
 
 class SheetBuilder:
@@ -26,6 +28,7 @@ class SheetBuilder:
         self._sizes = np.zeros(len(files), np.int64)
         self._left_out: Counter[str] = Counter()
         self._examples: dict[str, str] = {}
+        self._not_chosen = 0
 
     def add(self, block: pl.DataFrame, files: Ints, rows: Ints) -> None:
         """Each row comes with its file, as a position in the builder's files, and its number."""
@@ -37,13 +40,20 @@ class SheetBuilder:
                 self._examples.setdefault(kind, f"{self._files[file]}, row {row}")
             is_data = kinds.is_null().to_numpy()
             block, files, rows = block.filter(is_data), files[is_data], rows[is_data]
-        if intervals := len(self._layout.intervals):
-            block, files, rows = (
-                self._unpivot(block),
-                files.repeat(intervals),
-                rows.repeat(intervals),
+        if self._layout.only:
+            kept = pl.all_horizontal(
+                _text(at).str.to_lowercase().is_in(values)
+                for at, values in self._layout.only.items()
             )
+            is_kept = block.select(kept.fill_null(False)).to_series().to_numpy()
+            self._not_chosen += len(block) - int(is_kept.sum())
+            block, files, rows = block.filter(is_kept), files[is_kept], rows[is_kept]
+        if self._layout.spread:
+            block, origin = self._unpivot(block, self._layout.spread)
+            files, rows = files[origin], rows[origin]
         cells = {each.column.name: self._cells(block, each) for each in self._layout.found}
+        if "#spread" in block:
+            cells["#spread"] = block["#spread"]
         self._blocks.append(pl.DataFrame(cells))
         self._rows.append(pl.Series(rows))
         ends = np.searchsorted(files, np.arange(len(self._files) + 1, dtype=files.dtype))
@@ -62,13 +72,18 @@ class SheetBuilder:
             f"{self._examples[kind]}: left out {kind}" + (f", and {count - 1:,} more" * (count > 1))
             for kind, count in self._left_out.items()
         ]
+        if self._not_chosen and cells.is_empty():
+            raise InputError(f"{origins.summary()}: no row has the value that --only asks for")
+        if self._not_chosen:
+            notes.append(f"{origins.summary()}: left out {self._not_chosen:,} rows, as --only asks")
         return Sheet(self._layout, cells, origins, tuple(notes))
 
     def _cells(self, block: pl.DataFrame, found: Found) -> pl.Series:
         cells, dtype = block[str(found.position)], self._types[found.column.name]
-        if found.date_position is not None:
-            clock = cells.cast(pl.String).str.strip_chars().str.replace(r"^1899-12-3\d ", "")
-            cells = block.select(_day(found.date_position) + " " + clock.replace("", None))[:, 0]
+        spread = self._layout.spread
+        is_spread = found.column.kind == "stamp" and spread is not None and spread.by == "time"
+        if is_spread or found.time.date or found.time.zone is not None:
+            cells = block.select(_time(found, self._layout.width if is_spread else None))[:, 0]
         elif found.column.kind == "number" and cells.dtype.is_numeric():
             return cells.cast(pl.Float64)
         elif found.column.kind == "number" and self._decimal_points:
@@ -81,32 +96,71 @@ class SheetBuilder:
             distinct = cells.unique()
             spelt = distinct.cast(pl.String).cast(dtype)
             return cells.to_physical().replace_strict(distinct.to_physical(), spelt).cast(dtype)
+        elif isinstance(cells.dtype, pl.Duration):
+            cells = cells.dt.total_seconds().cast(pl.String) + " s"
         elif cells.dtype.is_float():
             # Ids and epoch times turn into floats when a column has a gap.
             cells = cells.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
         # As an expression this would run on several threads, which fight over the categories.
         return cells.cast(pl.String).cast(dtype)
 
-    def _unpivot(self, block: pl.DataFrame) -> pl.DataFrame:
-        """A row an interval, with its time in the date's place and its value in the first's."""
-        intervals = self._layout.intervals
-        date = next(each.position for each in self._layout.found if each.column.kind == "stamp")
-        kept = {str(each.position) for each in self._layout.found} - {str(min(intervals))}
-        cells = block.select(str(at) for at in intervals)
+    def _unpivot(self, block: pl.DataFrame, spread: Spread) -> tuple[pl.DataFrame, Ints]:
+        """A row a reading, with its value in the first one's place, and the row it came from."""
+        first = str(next(each.position for each in self._layout.found if each.column.unit))
+        kept = {str(at) for each in self._layout.found for at in each.positions}
+        cells = block.select(str(at) for at in spread.labels)
         is_numeric = all(dtype.is_numeric() for dtype in cells.dtypes)
         values = pl.concat(cells.cast(pl.Float64 if is_numeric else pl.String).get_columns())
-        day, interval = np.divmod(np.arange(len(values)), len(intervals))
-        clocks = pl.Series([f" {minute // 60}:{minute % 60:02}" for minute in intervals.values()])
-        days = block.select(*kept).with_columns(_day(date))[day]
-        return days.with_columns(
-            pl.col(str(date)) + clocks.gather(interval),
-            values.gather(interval * len(block) + day).alias(str(min(intervals))),
+        row, column = np.divmod(np.arange(len(values)), len(spread.labels))
+        values = values.gather(column * len(block) + row)
+        if spread.by != "time" or "#1" in spread.labels.values():
+            # Here an empty cell is no reading at all: a tariff not in force, or a 25th hour.
+            filled = values.is_not_null().to_numpy()
+            values, row, column = values.filter(filled), row[filled], column[filled]
+        rows = block.select(kept.intersection(block.columns) - {first})[row].with_columns(
+            pl.Series(str(self._layout.width), list(spread.labels.values())).gather(column),
+            values.alias(first),
         )
+        if len(set(spread.units.values())) > 1:
+            rows = rows.with_columns(pl.Series("#spread", column, pl.UInt32))
+        return rows, row
+
+
+def _text(position: int) -> pl.Expr:
+    return pl.col(str(position)).cast(pl.String).str.strip_chars().replace("", None)
+
+
+def _whole(position: int) -> pl.Expr:
+    return _text(position).str.strip_suffix(".0")
+
+
+def _time(found: Found, clock_position: int | None) -> pl.Expr:
+    """The parts of a time as one text: "2024-07-31 17:00 [CET]", or "2024-07-31 #35"."""
+    parts, text = found.time, _whole(found.position)
+    days = parts.date or (found.position,)
+    day = _day(days[0]) if len(days) == 1 else pl.concat_str(map(_whole, days), separator="-")
+    if clock_position is not None:
+        text = day + " " + _text(clock_position)
+    elif found.position in parts.date:
+        text = day
+    elif parts.minute is not None:
+        text = day + " " + text + ":" + _whole(parts.minute).str.zfill(2)
+    elif parts.form == "number":
+        # A date that turns out to have its own time of day needs no number.
+        text = pl.when(day.str.contains(":")).then(day).otherwise(day + " #" + text)
+    elif parts.date:
+        # A spreadsheet holds a time of day as one on its first day, and 24:00 as the next.
+        clock = text.str.replace(r"^1899-12-3\d ", "").str.replace(r"^1900-01-01 00:", "24:")
+        # An end's time of day may go with the date of a whole start.
+        text = day.str.replace(r"[ T]\d\d?:\d\d.*", "") + " " + clock
+    if parts.zone is None:
+        return text
+    return text + (" [" + _whole(parts.zone) + "]").fill_null("")
 
 
 def _day(position: int) -> pl.Expr:
     """Spreadsheets give a date the time of midnight, or count its days from 1899."""
-    text = pl.col(str(position)).cast(pl.String).str.strip_chars()
+    text = _text(position)
     serial = text.str.extract(r"^(\d{5})(\.0)?$").cast(pl.Int32, strict=False)
     text = pl.coalesce((serial - SPREADSHEET_DAY_OF_1970).cast(pl.Date).cast(pl.String), text)
-    return text.str.replace(r"[ T]0?0:00(:00(\.0+)?)?$", "")
+    return text.str.replace(r"[ T]0?0:00(:00(\.0+)?)?$", "").str.strip_suffix(".0")

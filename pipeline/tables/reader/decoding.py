@@ -1,28 +1,18 @@
 """Any file's bytes as blocks of whole lines in UTF-8."""
 
 import codecs
-import gzip
 import io
-import re
-import sys
-import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
-from typing import IO, AnyStr, cast
+from collections.abc import Iterator
+from typing import IO, AnyStr
 
-import polars as pl
-
-from crb.pipeline.tables.frames import TableSource, source_name, to_polars
+from crb.pipeline.tables.reader.sources import Source
 from crb.schemas.errors import InputError
 
 BLOCK_BYTES = 1 << 24
 HEAD_BYTES = 1 << 16
-_TABLE_SUFFIXES = {
-    *(".csv", ".tsv", ".txt", ".tab", ".dat", ".gz", ".parquet", ".pq"),
-    *(".xlsx", ".xlsm", ".xls", ".ods", ".jsonl", ".ndjson", ".json"),
-}
+MOST_LINE_BYTES = 1 << 20
+MOST_JSON_LINE_BYTES = 1 << 26  # A whole document may stand on one line.
+_FEWEST_HEAD_LINES = 8
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -33,67 +23,6 @@ _MARKS = {
 _WESTERN = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
 
 
-@dataclass(frozen=True)
-class Source:
-    """A file, a frame, or what came on standard input. It can be read more than once."""
-
-    name: str
-    content: Path | bytes | pl.DataFrame
-
-    @property
-    def stem(self) -> str:
-        return Path(re.sub(r"(?i)\.gz$", "", self.name)).stem
-
-    @contextmanager
-    def open(self) -> Iterator[IO[bytes]]:
-        content = self.content
-        assert not isinstance(content, pl.DataFrame)
-        try:
-            with io.BytesIO(content) if isinstance(content, bytes) else content.open("rb") as file:
-                packed = file.read(2) == b"\x1f\x8b"
-                file.seek(0)
-                yield cast(IO[bytes], gzip.GzipFile(fileobj=file)) if packed else file
-        except (EOFError, zlib.error, gzip.BadGzipFile):
-            raise InputError(f"{self.name}: the gzip file is cut short or damaged") from None
-        except OSError as error:
-            raise InputError(f"cannot read {self.name}: {error.strerror or error}") from None
-
-    def read(self, most_bytes: int = -1) -> bytes:
-        with self.open() as file:
-            return file.read(most_bytes)
-
-
-def list_sources(paths: Sequence[TableSource], role: str) -> tuple[list[Source], list[str]]:
-    """The files that `paths` name, folders included, and notes on those passed over."""
-    sources, notes = [], []
-    for number, path in enumerate(paths, 1):
-        if not isinstance(path, Path):
-            name = source_name(path, role) + f" {number}" * (len(paths) > 1)
-            sources.append(Source(name, to_polars(path, name)))
-        elif str(path) == "-":
-            sources.append(Source("standard input", sys.stdin.buffer.read()))
-        elif path.is_dir():
-            files = [file for file in sorted(path.rglob("*")) if _is_visible(file, path)]
-            tables = [file for file in files if file.suffix.lower() in _TABLE_SUFFIXES]
-            if not tables:
-                raise InputError(f"{path}: the folder holds no CSV, xlsx, Parquet or JSON file")
-            if others := sorted(set(files) - set(tables)):
-                notes.append(
-                    f"{path}: left out {len(others)} other files, such as {others[0].name}"
-                )
-            sources += [Source(str(file), file) for file in tables]
-        else:
-            # A pipe gives its bytes only once.
-            is_pipe = path.exists() and not path.is_file()
-            sources.append(Source(str(path), path.read_bytes() if is_pipe else path))
-    return list({source.name: source for source in sources}.values()), notes
-
-
-def _is_visible(file: Path, folder: Path) -> bool:
-    parts = file.parts[len(folder.parts) :]
-    return file.is_file() and not any(part.startswith((".", "~$", "__MACOSX")) for part in parts)
-
-
 class Decoder:
     """Unicode is recognised. Other text is read as `encoding`, or else as Windows-1252."""
 
@@ -101,14 +30,24 @@ class Decoder:
         self._encoding = encoding
         self.guessed: set[str] = set()  # the files that were taken for Windows-1252
 
+    def start(self, source: Source) -> str:
+        """Enough of a file to tell its format, however long its lines are."""
+        start = source.read(4096)
+        return start.decode(_wide_encoding(start) or "utf-8-sig", errors="ignore")
+
     def head(self, source: Source) -> str:
         """The first lines of a file."""
-        text = next(self.blocks(source, HEAD_BYTES), b"")[:HEAD_BYTES].decode(errors="ignore")
+        block = next(self.blocks(source, HEAD_BYTES), b"")
+        if len(block) >= HEAD_BYTES and block.count(b"\n") < _FEWEST_HEAD_LINES:
+            block = next(self.blocks(source, min(len(block) * _FEWEST_HEAD_LINES, BLOCK_BYTES)))
+        text = block.decode(errors="ignore")
         if text.count("\0") > 16 and text.count("\0") > text.count("\n") * 64:
-            raise InputError(f"{source.name}: this is not CSV, xlsx, Parquet or JSON Lines")
+            raise InputError(f"{source.name}: this is not CSV, xlsx, Parquet, JSON or XML")
         return text
 
-    def blocks(self, source: Source, size: int = BLOCK_BYTES) -> Iterator[bytes]:
+    def blocks(
+        self, source: Source, size: int = BLOCK_BYTES, *, longest: int = MOST_LINE_BYTES
+    ) -> Iterator[bytes]:
         """Each block ends with a line feed, and outside quotes if the file's quotes pair up."""
         with source.open() as file:
             start = file.read(4096)
@@ -118,14 +57,14 @@ class Decoder:
                 # Latin-1 gives every byte back, so only the line ends change.
                 text = io.TextIOWrapper(file, wide or "latin-1")
                 try:
-                    for lines in _whole_lines(text, size, '"'):
+                    for lines in _whole_lines(text, size, '"', longest, source.name):
                         yield (
                             lines.encode() if wide else self._utf8(lines.encode("latin-1"), source)
                         )
                 except UnicodeError:
                     raise InputError(f"{source.name}: the {wide} text is damaged") from None
             else:
-                for block in _whole_lines(file, size, b'"'):
+                for block in _whole_lines(file, size, b'"', longest, source.name):
                     yield self._utf8(block, source)
 
     def _utf8(self, block: bytes, source: Source) -> bytes:
@@ -156,14 +95,29 @@ def _wide_encoding(start: bytes) -> str | None:
     return None
 
 
-def _whole_lines(file: IO[AnyStr], size: int, quote: AnyStr) -> Iterator[AnyStr]:
+def _whole_lines(
+    file: IO[AnyStr], size: int, quote: AnyStr, longest: int, name: str
+) -> Iterator[AnyStr]:
     line_feed = "\n" if isinstance(quote, str) else b"\n"
     while block := file.read(size):
-        parts = [block, file.readline()]
+        parts = [block, file.readline(longest + 1)]
         quotes = sum(part.count(quote) for part in parts if quote in part)
+        room = longest
         # A lone quote, as in 5", must not draw the rest of the file into this block.
-        while quotes % 2 and len(parts) < 1000 and (line := file.readline()):
+        while (
+            quotes % 2 and len(parts) < 1000 and room > 0 and (line := file.readline(longest + 1))
+        ):
             parts.append(line)
             quotes += line.count(quote)
-        block = block[:0].join(parts) if parts[1] else block
+            room -= len(line)
+        is_endless = any(len(part) > longest for part in parts[1:])
+        block = block[:0].join(parts) if parts[1] and not is_endless else block
+        at = 0
+        while not is_endless and len(block) - at > longest:
+            at = block.rfind(line_feed, at, at + longest + 1) + 1
+            is_endless = at == 0
+        if is_endless:
+            raise InputError(
+                f"{name}: a line is longer than {longest >> 20} MiB, so it is no table"
+            )
         yield block if block.endswith(line_feed) else block + line_feed

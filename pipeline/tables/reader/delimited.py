@@ -13,10 +13,11 @@ import polars as pl
 
 from crb.pipeline.arrays import Ints
 from crb.pipeline.tables.reader.builder import SheetBuilder
-from crb.pipeline.tables.reader.decoding import BLOCK_BYTES, Decoder, Source
+from crb.pipeline.tables.reader.decoding import BLOCK_BYTES, Decoder
 from crb.pipeline.tables.reader.finding import HEAD_ROWS, NoTable, find_layout
 from crb.pipeline.tables.reader.layout import Layout, Request
 from crb.pipeline.tables.reader.sheet import Sheet
+from crb.pipeline.tables.reader.sources import Source
 from crb.schemas.errors import InputError
 
 _SEPARATORS = ",;\t|"
@@ -39,6 +40,7 @@ class _Piece:
 def find_dialect(name: str, head: str, request: Request) -> Dialect:
     """The separator is the one under which the wanted columns appear."""
     failures, fitting = [], []
+    refusal = None
     for separator in [each for each in _SEPARATORS if each in head] or [","]:
         reader = csv.reader(_lines(head), delimiter=separator, skipinitialspace=True)
         rows, lines = [], [0]
@@ -51,10 +53,14 @@ def find_dialect(name: str, head: str, request: Request) -> Dialect:
             failures.append(NoTable(f"{name}: this is not a table ({error})", -1))
         except NoTable as failure:
             failures.append(failure)
+        except InputError as error:  # Perhaps only under a separator that is not the file's.
+            refusal = refusal or error
         else:
             fitting.append(Dialect(separator, layout, lines[layout.rows_above]))
+    if refusal and all(len(each.layout.header) < 2 for each in fitting):
+        raise refusal
     if not fitting:
-        raise max(failures, key=lambda failure: failure.matched)
+        raise max(failures, key=lambda failure: (failure.matched, failure.width))
     # In a tie, commas are more likely decimal marks than the others are part of a cell.
     return max(
         reversed(fitting), key=lambda each: (len(each.layout.header), len(each.layout.found))
@@ -87,8 +93,10 @@ def _split(
     """Each batch's cells, with each row's file and number."""
     layout = dialect.layout
     floats = {each.position for each in layout.found if points and each.column.kind == "number"}
-    if floats and layout.intervals:
-        floats = set(layout.intervals)
+    if floats and layout.spread:
+        floats = set(layout.spread.labels)
+    # A column that is read for two things is read as text.
+    floats -= {each.position for each in layout.found if each.column.kind != "number"}
     next_row = [layout.rows_above + 1] * len(sources)
     for pieces in batches:
         block = _split_quickly(pieces, dialect, floats)

@@ -5,12 +5,12 @@ from dataclasses import replace
 import polars as pl
 
 from crb.pipeline.tables.columns import Kind
-from crb.pipeline.tables.reader.cell_kinds import DATE
-from crb.pipeline.tables.reader.headers import words
+from crb.pipeline.tables.reader.head import DATE, MISSING, SAMPLE_ROWS, share_like
 from crb.pipeline.tables.reader.layout import Found
 from crb.pipeline.tables.reader.numbers import is_number
-from crb.pipeline.tables.reader.sheet import MISSING, Sheet, by_row
+from crb.pipeline.tables.reader.sheet import Sheet, by_row
 from crb.pipeline.tables.reader.texts import YES_OR_NO
+from crb.pipeline.tables.wording import words
 from crb.schemas.fields import MAX_ID_LENGTH
 
 # Digits under such a header name something, and their size means nothing.
@@ -41,7 +41,7 @@ def settle_kind(sheet: Sheet, found: Found, notes: list[str]) -> Found | None:
         kind = "boolean"
     elif share(is_number(texts)) >= _LEAST_SHARE_OF_NUMBERS:
         kind = "number"
-    elif share(texts.str.contains(f"^(?:{DATE.pattern})")) > 0.5:
+    elif share_like(DATE, texts.drop_nulls().head(SAMPLE_ROWS).to_frame().rows(), 0) > 0.5:
         notes.append(f"left out the column {found.label!r}, which holds dates")
         return None
     is_prose = texts.str.contains(r"[\x00-\x1f\x7f]") | (texts.str.len_chars() > MAX_ID_LENGTH)

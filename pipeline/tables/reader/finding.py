@@ -4,61 +4,146 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
-from crb.pipeline.tables.columns import Column
-from crb.pipeline.tables.reader.cell_kinds import CLOCK, DATE, NUMBER, SAMPLE_ROWS, Rows, share_like
-from crb.pipeline.tables.reader.headers import interval_starts, squeezed
-from crb.pipeline.tables.reader.layout import Found, Layout, Request, missing_columns
-from crb.pipeline.tables.reader.matching import find_features, match_columns
+from crb.pipeline.tables.columns import USER_ID, Column
+from crb.pipeline.tables.read_options import listed
+from crb.pipeline.tables.reader.energy_columns import USERS_IN_HEADER
+from crb.pipeline.tables.reader.head import CLOCK, DATE, NUMBER, SAMPLE_ROWS, Head, Rows, share_like
+from crb.pipeline.tables.reader.headers import accepts, interval_starts
+from crb.pipeline.tables.reader.layout import (
+    Found,
+    Layout,
+    Request,
+    Spread,
+    TimeParts,
+    missing_columns,
+)
+from crb.pipeline.tables.reader.matching import (
+    find_features,
+    find_qualifiers,
+    match_columns,
+    qualifier,
+)
+from crb.pipeline.tables.reader.time_columns import content
+from crb.pipeline.tables.reader.titles import Titles
+from crb.pipeline.tables.wording import option
 from crb.schemas.errors import InputError
 
 HEAD_ROWS = 200
-_UNIT = re.compile(r"(?i)[(\[]?([kmg]?wh?|°?[cf]|deg ?[cf])[)\]]?")
+_UNIT = re.compile(r"(?i)[(\[]?([kmg]?wh?|k?varh?|m3|°?[cf]|deg ?[cf]|(utc|gmt)[-+\d:]*)[)\]]?")
 
 
 class NoTable(InputError):
     """The wanted columns are not there. `matched` says how near this reading of the file came."""
 
-    def __init__(self, message: str, matched: int) -> None:
+    def __init__(self, message: str, matched: int, width: int = 0) -> None:
         super().__init__(message)
-        self.matched = matched
+        self.matched, self.width = matched, width
 
 
 def find_layout(name: str, rows: Rows, request: Request) -> Layout:
     """`rows` are the file's first rows, as trimmed text."""
-    nearest: tuple[tuple[int, int], int, list[Column]] | None = None
+    nearest: tuple[tuple[int, int], int, Head, list[Found]] | None = None
     for number, row in enumerate(rows):
         if not any(row):
             continue
-        sample = [cells for cells in rows[number + 1 : number + SAMPLE_ROWS] if any(cells)]
-        intervals = interval_starts(row) if _is_series(request) else {}
-        is_data = not intervals and any(DATE.match(cell) for cell in row)
+        head = _head(name, rows, number, request)
+        is_data = any(map(DATE.match, row)) and not (request.is_series and interval_starts(row))
         if is_data and not nearest and (layout := _without_header(rows, number, request)):
             return layout
-        found = [] if is_data else match_columns(name, row, sample, intervals, request)
-        missing = missing_columns(found, request)
-        if found and not missing and not _is_title(row, sample):
-            return _complete(name, rows, number, found, intervals, request)
-        score = (len(found), 0 if is_data else sum(map(bool, row)))
+        own, found, spread = (request, [], None) if is_data else _match(head, request)
+        if found and not missing_columns(found, request) and not _is_title(row, head.sample):
+            return _complete(head, rows, number, found, spread, own)
+        # Of rows that match as many columns, one just above the data is the likelier header.
+        heads_data = bool(head.sample) and any(map(DATE.match, head.sample[0]))
+        score = (len(found) + heads_data * (not is_data), 0 if is_data else sum(map(bool, row)))
         if nearest is None or score > nearest[0]:
-            nearest = (score, number, missing)
+            nearest = (score, number, head, found)
     if nearest is None:
         raise NoTable(f"{name}: the file is empty", -1)
-    (matched, _), number, missing = nearest
-    if not matched:
+    _, number, head, found = nearest
+    if not found:
         first = next((at for at, row in enumerate(rows) if any(map(DATE.match, row))), number)
         if layout := _without_header(rows, first, request):
             return layout
-    absent = [column.name for column in missing or request.columns]
+    absent = missing_columns(found, request) or list(request.columns)
     raise NoTable(
-        f"{name}: found no column for {', '.join(absent)}. Row {number + 1} has "
-        f"{', '.join(repr(cell[:40]) for cell in rows[number][:12] if cell)}. "
-        f"Name it with --column {absent[0]}=HEADER, or by its number if there is no header",
-        matched,
+        f"{name}: found no column for {', '.join(each.name for each in absent)}. "
+        f"Row {number + 1} has {', '.join(repr(cell[:40]) for cell in rows[number][:12] if cell)}. "
+        + _advice(head, absent, found),
+        len(found) * bool(head.sample),
+        sum(map(bool, head.header)) * (not any(map(DATE.match, head.header))),
     )
 
 
-def _is_series(request: Request) -> bool:
-    return any(column.kind == "stamp" for column in request.columns)
+def _match(head: Head, request: Request) -> tuple[Request, list[Found], Spread | None]:
+    """A column's number may be meant for another file, so it counts only where names fall short."""
+    options = request.options
+    names = {
+        name: [
+            each
+            for each in options.headers(name)
+            if not each.isdecimal() or each in head.header or name == "ignore"
+        ]
+        for name in options.columns
+    }
+    by_name = replace(request, options=replace(options, columns=names))
+    if all(names[name] == options.headers(name) for name in names):
+        return request, *match_columns(head, request)
+    try:
+        found, spread = match_columns(head, by_name)
+    except InputError:
+        return request, *match_columns(head, request)
+    if missing_columns(found, request) and (found or request.is_series):
+        numbered = match_columns(head, request)
+        if not missing_columns(numbered[0], request):
+            return request, *numbered
+    return by_name, found, spread
+
+
+def _head(name: str, rows: Rows, number: int, request: Request) -> Head:
+    below = rows[number + 1] if number + 1 < len(rows) else ()
+    units = [cell for cell in below if _UNIT.fullmatch(cell)]
+    has_units = units and not any(re.search(r"\d", cell) for cell in below if cell not in units)
+    has_units = has_units and (request.is_series or not request.features or len(units[0]) > 1)
+    has_units = has_units and any(each.required and each.kind != "text" for each in request.columns)
+    first = number + 1 + bool(has_units)
+    sample = [cells for cells in rows[first : first + SAMPLE_ROWS] if any(cells)]
+    head = Head(name, rows[number], below if has_units else (), sample)
+    hidden = head.named(request.options.headers("ignore"))
+    return replace(
+        head, header=["" if at in hidden else cell for at, cell in enumerate(head.header)]
+    )
+
+
+def _advice(head: Head, absent: Sequence[Column], found: Sequence[Found]) -> str:
+    """Names a header for each absent column where only one is left that could fit."""
+    free = range(len(head.header))
+    free_named = [at for at in free if not any(at in each.positions for each in found)]
+    has_header = not any(map(DATE.match, head.header))
+    guesses, more = [], ""
+    for column in absent:
+        if column.kind == "number":
+            fitting = [
+                at
+                for at in free_named
+                if head.holds(NUMBER, at)
+                and accepts(column, column.unit and head.unit(at, column.unit)[0])
+            ]
+            if column.name == "kwh" and len(fitting) > 1 and has_header:
+                more = f". If each column is a user, give --column user_id={USERS_IN_HEADER}"
+        elif column.kind in ("time", "stamp"):
+            fitting = [at for at in free_named if content(head, at) in ("moment", "date")][:1]
+        else:
+            fitting = []
+        header = head.header[fitting[0]] if len(fitting) == 1 else "HEADER"
+        guesses.append(
+            option(
+                "--column",
+                column.name,
+                header if has_header or len(fitting) != 1 else fitting[0] + 1,
+            )
+        )
+    return f"Name it with {' '.join(guesses)}, or by its number if there is no header{more}"
 
 
 def _is_title(row: Sequence[str], below: Rows) -> bool:
@@ -67,50 +152,75 @@ def _is_title(row: Sequence[str], below: Rows) -> bool:
 
 
 def _complete(
-    name: str,
-    rows: Rows,
-    number: int,
-    found: list[Found],
-    intervals: dict[int, int],
-    request: Request,
+    head: Head, rows: Rows, number: int, found: list[Found], spread: Spread | None, request: Request
 ) -> Layout:
-    header, above, notes = tuple(rows[number]), number + 1, []
-    if titles := sum(any(row) for row in rows[:number]):
-        notes.append(f"left out {titles} rows above the header")
-    if above < len(rows) and _is_units_row(name, rows[above], found):
+    above, notes = number + 1, []
+    titles = Titles([row for row in rows[:number] if any(row)])
+    if titles.rows:
+        notes.append(f"left out {len(titles.rows)} rows above the header")
+    if head.units or (above < len(rows) and _is_wordy(rows[above], found)):
+        head = replace(head, units=rows[above])
         above += 1
+    width = max(len(head.header), *(len(row) for row in rows[number : above + 1]))
+    found = [_with_titles(each, titles) for each in found]
+    # A cohort may be called "control", so a column can be read for both.
+    taken = [at for each in found if each.column.name != "cohort" for at in each.positions]
+    qualifiers = find_qualifiers(head, [*taken, *(spread.labels if spread else ())], request)
     if request.features:
-        found += find_features(header, rows[above:], found, request)
-    width = max(len(header), *(len(row) for row in rows[number : above + 1]))
-    return Layout(header, above, width, tuple(found), intervals, tuple(notes))
+        everything = replace(head, sample=[row for row in rows[above:] if any(row)])
+        found += find_features(everything, found, request)
+    if spread and spread.by == "user":
+        found.insert(0, Found(USER_ID, "the header", width))
+    elif spread and spread.by == "channel":
+        qualifiers.append(Found(qualifier("channel"), "channel", width))
+    only = {
+        at: [value.lower() for value in listed(values)]
+        for header, values in request.options.only.items()
+        for at in head.named([header])
+    }
+    stated_id = titles.user_id(request.options.headers("user_id")) if request.wants("kwh") else None
+    return Layout(
+        tuple(rows[number]),
+        above,
+        width,
+        (*found, *qualifiers),
+        spread,
+        only,
+        tuple(notes),
+        stated_id,
+    )
 
 
-def _is_units_row(name: str, row: Sequence[str], found: Sequence[Found]) -> bool:
+def _with_titles(found: Found, titles: Titles) -> Found:
+    """A title speaks for a column that says nothing of itself."""
+    column, time = found.column, found.time
+    if column.unit and column.required and found.unit_from in ("", "--column"):
+        if unit := titles.unit(column):
+            return replace(found, unit=unit, unit_from="the title")
+    elif column.kind in ("time", "stamp") and time.form != "duration":
+        if time.zone is None and not time.stated_zone and "local" not in found.label.lower():
+            time = replace(time, stated_zone=titles.zone())
+        if column.kind == "stamp" and not time.marks and titles.say_times_are_ends():
+            time = replace(time, marks="end")
+    return replace(found, time=time)
+
+
+def _is_wordy(row: Sequence[str], found: Sequence[Found]) -> bool:
+    """A row of dashes or remarks below the header, with nothing where ids and times go."""
     filled = {at for at, cell in enumerate(row) if cell}
     keys = {each.position for each in found if each.column.kind != "number"}
     has_values = any(each.column.kind in ("number", "time", "stamp") for each in found)
-    if not has_values or any(re.search(r"\d", cell) for cell in row):
-        return False
-    if filled & keys and not any(map(_UNIT.fullmatch, row)):
-        return False
-    amounts = [each for each in found if each.column.unit and each.position < len(row)]
-    for each in amounts:
-        unit = row[each.position]
-        stated = squeezed(unit).removeprefix("deg")
-        if _UNIT.fullmatch(unit) and stated != squeezed(each.column.unit):
-            raise InputError(
-                f"{name}: {each.label} is in {unit}, and must be in {each.column.unit}"
-            )
-    return True
+    return has_values and not filled & keys and not any(re.search(r"\d", cell) for cell in row)
 
 
 def _without_header(rows: Rows, number: int, request: Request) -> Layout | None:
     """Columns are taken by number where mapped, and in a series or list of days by content."""
     sample = [row for row in rows[number : number + SAMPLE_ROWS] if any(row)]
-    width, mapping = len(rows[number]), request.options.columns
+    width, options = len(rows[number]), request.options
     numbered = {
         name: int(cell) - 1
-        for name, cell in mapping.items()
+        for name in options.columns
+        for cell in options.headers(name)
         if cell.isdecimal() and 1 <= int(cell) <= width
     }
     # A row of words just above is a header that we failed to match: its units may differ.
@@ -122,10 +232,15 @@ def _without_header(rows: Rows, number: int, request: Request) -> Layout | None:
     clocks = [at for at in clocks if at not in numbers]
     found = []
     for column in request.columns:
-        choice = next((each for each in column.forms if each.name in numbered), column)
-        if choice.name in numbered:
-            fitting = [numbered[choice.name]]
-        elif not by_content or not dates or (headed and column.kind != "date"):
+        given = next((name for name in column.names if name in numbered), None)
+        if given:
+            fitting = [numbered[given]]
+        elif (
+            column.kind == "flag"
+            or not by_content
+            or not dates
+            or (headed and column.kind != "date")
+        ):
             continue
         elif column.kind == "text":
             before_value = range(max([dates[0], *numbers]) if column.name == "user_id" else 0)
@@ -135,9 +250,26 @@ def _without_header(rows: Rows, number: int, request: Request) -> Layout | None:
         else:
             fitting = clocks if len(clocks) == 1 and column.kind == "stamp" else dates
         if len(fitting) == 1:
-            each = Found(choice, f"{fitting[0] + 1}", fitting[0])
-            found.append(replace(each, date_position=dates[0]) if fitting == clocks else each)
+            date = tuple(dates[:1]) if fitting[0] in clocks else ()
+            time = TimeParts(date=date, marks="end" if given == "interval_end" else None)
+            time = replace(time, marks="start") if given == "interval_start" else time
+            unit = dict(column.aliases).get(given or "")
+            label = f"{fitting[0] + 1}"
+            found.append(Found(column, label, fitting[0], time, unit, "--column" * bool(unit)))
     if not found or missing_columns(found, request):
         return None
     taken = ", ".join(f"column {each.label} as {each.column.name}" for each in found)
-    return Layout((), number, width, tuple(found), notes=(f"found no header, so read {taken}",))
+    titles = Titles([row for row in rows[:number] if any(row)])
+    found = [_with_titles(each, titles) for each in found]
+    # With no header to go by, only a column of units can be told from its cells.
+    for at in range(width):
+        if share_like(_UNIT, sample, at) > 0.5 and any(len(row[at]) > 1 for row in sample[:1]):
+            found.append(Found(qualifier(at), f"{at + 1} (unit)", at))
+    only = {
+        int(header) - 1: [value.lower() for value in listed(values)]
+        for header, values in options.only.items()
+        if header.isdecimal() and 1 <= int(header) <= width
+    }
+    return Layout(
+        (), number, width, tuple(found), None, only, (f"found no header, so read {taken}",)
+    )

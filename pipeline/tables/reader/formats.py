@@ -2,17 +2,22 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import groupby
 from typing import Literal
 
 import polars as pl
 
-from crb.pipeline.tables.reader.decoding import Decoder, Source
+from crb.pipeline.tables.read_options import ReadOptions
+from crb.pipeline.tables.reader.decoding import MOST_JSON_LINE_BYTES, Decoder
 from crb.pipeline.tables.reader.delimited import Dialect, find_dialect, read_delimited
+from crb.pipeline.tables.reader.finding import NoTable
 from crb.pipeline.tables.reader.json_rows import read_json
 from crb.pipeline.tables.reader.layout import Layout, Request
+from crb.pipeline.tables.reader.nem12 import NEM_START, read_nem12
 from crb.pipeline.tables.reader.sheet import Sheet
+from crb.pipeline.tables.reader.sources import Source
 from crb.pipeline.tables.reader.stored import (
     find_typed_layout,
     read_records,
@@ -21,58 +26,113 @@ from crb.pipeline.tables.reader.stored import (
 )
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_JSON_START = re.compile(r"\s*((```|//|#).*\n\s*)*(\[\s*)?\{")
+_JSON_START = re.compile(r"\s*((```|//|#).*\n\s*)*(\[\s*)*\{|\s*\[\s*\[")
+_XML_START = re.compile(r"\s*<(\?xml|!|[\w:]+(\s+xmlns|>\s*<))")
 
 # How to read a file: as delimited text, as typed columns, or by itself in the named way.
-_Form = Dialect | Layout | Literal["workbook", "json"]
+_Form = Dialect | Layout | Literal["workbook", "json", "xml", "nem12"]
 
 
 def read_sheets(sources: Sequence[Source], request: Request, notes: list[str]) -> Iterator[Sheet]:
-    """Among several files, an empty one is left out, with a line added to `notes`."""
-    for form, run in groupby(_forms(sources, request, notes), key=lambda pair: pair[1]):
-        alike = [source for source, _ in run]
+    """Among several files, an empty one is left out, with a line added to `notes`.
+
+    So is one of a kind that often holds something else, if it has none of the columns.
+    """
+    failures: list[NoTable] = []
+
+    @contextmanager
+    def passing_over(source: Source) -> Iterator[None]:
+        try:
+            yield
+        except NoTable as failure:
+            failures.append(failure)
+            if not source.may_be_other or failure.matched > 0 or len(failures) == len(sources):
+                raise
+            notes.append(f"{source.name}: left out, as it holds no such table")
+
+    def forms() -> Iterator[tuple[Source, _Form]]:
+        by_first_line: dict[bytes, Dialect] = {}
+        for source in sources:
+            form = None
+            with passing_over(source):
+                form = _form(source, request, by_first_line, len(sources) > 1)
+                if form is None:
+                    notes.append(f"{source.name}: left out, as it is empty")
+            if form is not None:
+                yield source, form
+
+    for form, run in groupby(forms(), key=lambda pair: pair[1]):
+        alike = list(run)
+        files = [source for source, _ in alike]
         if isinstance(form, Dialect):
-            yield read_delimited(alike, form, request)
+            ids = {
+                source.name: own.layout.stated_id
+                for source, own in alike
+                if isinstance(own, Dialect) and own.layout.stated_id
+            }
+            yield replace(read_delimited(files, form, request), stated_ids=ids)
         elif isinstance(form, Layout):
-            yield read_typed(alike, form)
-        elif form == "workbook":
-            yield from (read_workbook(source, request) for source in alike)
+            yield read_typed(files, form)
         else:
-            yield from (_read_json_file(source, request) for source in alike)
+            for source in files:
+                with passing_over(source):
+                    yield _read_alone(source, form, request, notes)
 
 
-def _forms(
-    sources: Sequence[Source], request: Request, notes: list[str]
-) -> Iterator[tuple[Source, _Form]]:
+def _form(
+    source: Source, request: Request, by_first_line: dict[bytes, Dialect], may_be_empty: bool
+) -> _Form | None:
+    if isinstance(source.content, pl.DataFrame):
+        return find_typed_layout(source, request)
+    start = source.read(1024)
+    first_line = start[: start.find(b"\n") + 1]
+    second_line = start[len(first_line) :].partition(b"\n")[0]
+    # A second line with no digit may be a row of units.
+    is_data = re.search(rb"\d", second_line)
+    if first_line in by_first_line and is_data:
+        return by_first_line[first_line]
+    if not start.strip() and may_be_empty:
+        return None
+    if start.startswith(_WORKBOOK_MARKS):
+        return "workbook"
+    if start.startswith(b"PAR1"):
+        return find_typed_layout(source, request)
     decoder = Decoder(request.options.encoding)
-    by_first_line: dict[bytes, Dialect] = {}
-    for source in sources:
-        if isinstance(source.content, pl.DataFrame):
-            yield source, find_typed_layout(source, request)
-            continue
-        start = source.read(1024)
-        first_line = start[: start.find(b"\n") + 1]
-        if first_line in by_first_line:
-            yield source, by_first_line[first_line]
-        elif not start.strip() and len(sources) > 1:
-            notes.append(f"{source.name}: left out, as it is empty")
-        elif start.startswith(_WORKBOOK_MARKS):
-            yield source, "workbook"
-        elif start.startswith(b"PAR1"):
-            yield source, find_typed_layout(source, request)
-        elif _JSON_START.match(head := decoder.head(source)):
-            yield source, "json"
-        else:
-            dialect = find_dialect(source.name, head, request)
-            # The header alone settles the layout, unless cells had a say in it.
-            is_plain = dialect.layout.header and dialect.lines_above == 1 and not request.features
-            if is_plain and first_line and start[len(first_line) :].strip():
-                by_first_line[first_line] = dialect
-            yield source, dialect
+    text = decoder.start(source)
+    if _XML_START.match(text):
+        return "xml"
+    if _JSON_START.match(text):
+        return "json"
+    if NEM_START.match(text):
+        return "nem12"
+    dialect = find_dialect(source.name, decoder.head(source), request)
+    # The header alone settles the layout, unless cells had a say in it.
+    is_plain = dialect.layout.header and dialect.lines_above == 1 and not request.features
+    if is_plain and first_line and is_data:
+        by_first_line[first_line] = dialect
+    return dialect
 
 
-def _read_json_file(source: Source, request: Request) -> Sheet:
+def _read_alone(source: Source, form: str, request: Request, notes: list[str]) -> Sheet:
+    if form == "workbook":
+        return read_workbook(source, request)
     decoder = Decoder(request.options.encoding)
-    records = read_json(source.name, b"".join(decoder.blocks(source)))
-    sheet = read_records(source.name, records, request)
-    return replace(sheet, guessed_encoding=bool(decoder.guessed))
+    if form == "json":
+        text = b"".join(decoder.blocks(source, longest=MOST_JSON_LINE_BYTES))
+        failures = []
+        for records in read_json(source.name, text):
+            try:
+                sheet = read_records(source.name, records, request)
+            except NoTable as failure:
+                failures.append(failure)
+            else:
+                return replace(sheet, guessed_encoding=bool(decoder.guessed))
+        raise failures[0]
+    if form == "xml":
+        from crb.pipeline.tables.reader.green_button import read_green_button
+
+        records = read_green_button(source, notes)
+    else:
+        records = read_nem12(source.name, decoder.blocks(source), notes)
+    # These formats fix what each field means, so options meant for other files do not apply.
+    return read_records(source.name, records, replace(request, options=ReadOptions()))

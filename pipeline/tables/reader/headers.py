@@ -1,83 +1,81 @@
 """Which header stands for which column."""
 
 import re
-import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Iterator, Sequence
 
 from crb.pipeline.tables.columns import Column
-
-_ZONE_WORDS = {"utc", "gmt", "local"}
-# Such a column is in kWh, but is not the energy that was used.
-_NOT_USE = re.compile(
-    r"\b(export\w*|generat\w*|solar|pv|price|cost|rate|tariff|per kwh|cumulative|register)\b"
-)
-
-
-@lru_cache(maxsize=4096)
-def words(header: str) -> tuple[str, ...]:
-    """
-    >>> words("Energy(kWh/hh) "), words("startTime")
-    (('energy', 'kwh', 'hh'), ('start', 'time'))
-    """
-    text = re.sub(r"(?i)kwh", " kwh ", unicodedata.normalize("NFKC", header))
-    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text)
-    return tuple(re.findall(r"[^\W_]+", text.casefold()))
+from crb.pipeline.tables.reader.head import Head
+from crb.pipeline.tables.reader.zone_names import without_zone
+from crb.pipeline.tables.units import Unit, without_unit
+from crb.pipeline.tables.wording import any_word, option, phrase, squeezed
+from crb.schemas.errors import InputError
 
 
-def squeezed(header: str) -> str:
-    return "".join(words(header))
-
-
-def says_utc(header: str) -> bool:
-    """A header such as "Time (UTC)" settles the zone, and "Time (UTC+1)" does not."""
-    return bool({"utc", "gmt"} & set(words(header)[-1:]))
-
-
-def _fits(header: str, name: str, column: Column) -> bool:
-    if column.kind in ("time", "stamp", "date"):
-        header = re.sub(r"[(\[].*", "", header)
-        header = " ".join(word for word in words(header) if word not in _ZONE_WORDS) or header
+def fits(text: str, name: str) -> bool:
+    """Whether a header's `phrase` is a name, in which `*` stands for any words."""
     if "*" not in name:
-        return squeezed(header) == squeezed(name)
-    if name == "*":
-        return True
-    text = " ".join(words(header))
+        return text.replace(" ", "") == squeezed(name)
     pattern = re.sub(r"\*$", "( .*)?", re.sub(r"^\*", "(.* )?", name))
-    return bool(re.fullmatch(pattern, text)) and not _NOT_USE.search(text)
+    return name == "*" or bool(re.fullmatch(pattern, text))
 
 
-def candidates(
-    header: Sequence[str], column: Column, mapping: Mapping[str, str]
-) -> Iterator[tuple[Column, list[int]]]:
-    """The positions that fit each of a column's names, the likeliest name first."""
-    choices = (column, *column.instead)
-    for choice in choices:
-        if wanted := mapping.get(choice.name):
-            exact = [at for at, cell in enumerate(header) if cell == wanted]
-            near = [at for at, cell in enumerate(header) if cell and words(cell) == words(wanted)]
-            if exact or near:
-                yield choice, exact or near
-    taken = {words(wanted) for wanted in mapping.values()}
-    for choice in choices:
-        for name in (choice.name, *choice.synonyms):
-            fitting = [
-                at
-                for at, cell in enumerate(header)
-                if cell and words(cell) not in taken and _fits(cell, name, choice)
-            ]
-            if fitting:
-                yield choice, fitting
+def accepts(column: Column, unit: Unit | None) -> bool:
+    if unit is None or column.unit is None:
+        return True
+    return unit.quantity in (column.unit.quantity, "power" * column.takes_power)
 
 
-def interval_starts(header: Sequence[str]) -> dict[int, int]:
-    """For a row a day: the minute at which each interval column starts, by position.
+def candidates(head: Head, column: Column, free: Sequence[int]) -> Iterator[tuple[str, list[int]]]:
+    """Each of a column's names with the positions that fit it, the likeliest name first."""
+    texts = {at: phrase(head.header[at]) for at in free}
+    if column.excludes:
+        texts = {
+            at: text for at, text in texts.items() if not any_word(column.excludes).search(text)
+        }
+    readings = [texts]
+    if column.kind in ("time", "stamp", "date"):
+        readings = [{at: without_zone(head.header[at]) for at in texts}]
+    elif column.unit:
+        units = {at: head.unit(at, column.unit)[0] for at in texts}
+        usable = [at for at in texts if accepts(column, units[at])]
+        # "Saved (Wh)" is as good as "Saved (kWh)", unless both are there.
+        readings = [{at: texts[at] for at in usable}] + [
+            {at: without_unit(head.header[at], units[at], instead) for at in usable}
+            for instead in (phrase(column.unit.symbol), "")
+        ]
+    for name in (column.name, *column.synonyms):
+        for reading in readings:
+            if fitting := [at for at, text in reading.items() if fits(text, name)]:
+                yield name, fitting
 
-    Labels that run from 00:00 mark starts. Those that run up to 24:00 mark ends.
+
+def refuse_rivals(
+    head: Head, name: str, rivals: Sequence[int], more_advice: str = ""
+) -> InputError:
+    """The advice names the column that has the most cells first."""
+    first, second = rivals[:2]
+    choices = [
+        option(
+            "--column", name, head.header[at] if head.named([head.header[at]]) == [at] else at + 1
+        )
+        for at in sorted(rivals[:4], key=lambda at: -len(head.cells(at)))
+    ]
+    return InputError(
+        f"{head.name}: columns {first + 1} ({head.header[first]!r}) and {second + 1} "
+        f"({head.header[second]!r}) could both be {name}. Choose with {' or '.join(choices)}"
+        + more_advice
+    )
+
+
+def interval_starts(header: Sequence[str]) -> dict[int, str]:
+    """For a row a day: the time at which each interval column starts, by position.
+
+    Labels that run from 00:00 mark starts. Those that run up to 24:00 mark ends. Numbers that
+    leave room for the day on which the clocks go back stay numbers: "#1" to "#50".
 
     >>> hours = [f"{hour % 24}:00" for hour in range(1, 25)]
     >>> list(interval_starts(["date", *hours]).items())[:2]
-    [(1, 0), (2, 60)]
+    [(1, '0:00'), (2, '1:00')]
     """
     if len(header) < 24:
         return {}
@@ -89,6 +87,8 @@ def interval_starts(header: Sequence[str]) -> dict[int, int]:
             minutes[at] = hour * 60 + int(clock[2])
         if number := re.fullmatch(r"\D*(\d{1,3})\D*", text):
             numbers[at] = int(number[1])
+    if len(numbers) in (25, 50, 100) and list(numbers.values()) == [*range(1, len(numbers) + 1)]:
+        return {at: f"#{number}" for at, number in numbers.items()}
     for labels, span in (
         (minutes, 1440),
         (dict(reversed(minutes.items())), 1440),
@@ -101,5 +101,6 @@ def interval_starts(header: Sequence[str]) -> dict[int, int]:
         if first in (0, step) and all(
             label % span == (first + step * rank) % span for rank, label in enumerate(ordered)
         ):
-            return {at: rank * 1440 // len(labels) for rank, at in enumerate(labels)}
+            starts = (rank * 1440 // len(labels) for rank in range(len(labels)))
+            return {at: f"{m // 60}:{m % 60:02}" for at, m in zip(labels, starts, strict=True)}
     return {}

@@ -6,6 +6,7 @@ from typing import Literal
 
 from crb.pipeline.tables.columns import Column
 from crb.pipeline.tables.read_options import ReadOptions
+from crb.pipeline.tables.units import Unit
 
 # Whether the other columns are read: none, those with numbers, or those with labels too.
 Features = bool | Literal["labels too"]
@@ -17,14 +18,53 @@ class Request:
     options: ReadOptions
     features: Features = False
 
+    def wants(self, name: str) -> bool:
+        return any(column.name == name for column in self.columns)
+
+    @property
+    def is_series(self) -> bool:
+        return any(column.kind == "stamp" for column in self.columns)
+
+
+@dataclass(frozen=True)
+class TimeParts:
+    """How a time is put together from its own column and others, which are given by position."""
+
+    # A `number` counts the day's hours or periods. `first` and `last` are the ends of a range.
+    form: Literal["moment", "number", "first", "last", "duration"] = "moment"
+    date: tuple[int, ...] = ()  # a date, or a year, a month and a day
+    minute: int | None = None
+    zone: int | None = None
+    stated_zone: str | None = None  # by the header, the row of units or the title
+    marks: Literal["start", "end"] | None = None  # of its interval, where the file or user says
+
 
 @dataclass(frozen=True)
 class Found:
     column: Column
     label: str  # what the file calls it
     position: int
-    date_position: int | None = None  # where the column holds only the time of day
+    time: TimeParts = field(default=TimeParts())
+    unit: Unit | None = None
+    unit_from: str = ""  # "the header", "the title"...
     is_feature: bool = False
+
+    @property
+    def positions(self) -> set[int]:
+        parts = (self.position, *self.time.date, self.time.minute, self.time.zone)
+        return {at for at in parts if at is not None}
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Readings that stand side by side, under headers that say when, whose or of what they are.
+
+    They are read as a row each, with that text in a further column at the position `width`.
+    """
+
+    by: Literal["time", "user", "channel"]
+    labels: dict[int, str]  # by position
+    units: dict[int, Unit] = field(default_factory=dict)  # where the header states one
 
 
 @dataclass(frozen=True)
@@ -33,14 +73,13 @@ class Layout:
     rows_above: int  # before the first row of data
     width: int
     found: tuple[Found, ...]
-    intervals: dict[int, int] = field(default_factory=dict)  # for a row a day: position -> minute
+    spread: Spread | None = None
+    only: dict[int, list[str]] = field(default_factory=dict)  # position -> the values to keep
     notes: tuple[str, ...] = ()
+    # A key and a value above the header. Files that differ only in this are read together.
+    stated_id: tuple[str, str] | None = field(default=None, compare=False)
 
 
 def missing_columns(found: Sequence[Found], request: Request) -> list[Column]:
     names = {each.column.name for each in found}
-    return [
-        column
-        for column in request.columns
-        if column.required and not names & {each.name for each in column.forms}
-    ]
+    return [each for each in request.columns if each.required and not names & set(each.names)]

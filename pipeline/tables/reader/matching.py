@@ -1,126 +1,202 @@
 """Which of a header's cells holds each wanted column."""
 
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 
-from crb.pipeline.tables.columns import INTERVAL_END, Column
-from crb.pipeline.tables.reader.cell_kinds import CLOCK, DATE, NUMBER, Rows, share_like
-from crb.pipeline.tables.reader.headers import candidates, squeezed, words
-from crb.pipeline.tables.reader.layout import Found, Request
+from crb.pipeline.tables.channels import CHANNEL_HEADER, METER_HEADER, channel_of
+from crb.pipeline.tables.columns import Column
+from crb.pipeline.tables.flags import STATUS
+from crb.pipeline.tables.reader.energy_columns import find_energy
+from crb.pipeline.tables.reader.head import DATE, NUMBER, Head, share_like
+from crb.pipeline.tables.reader.headers import candidates, interval_starts, refuse_rivals
+from crb.pipeline.tables.reader.layout import Found, Request, Spread, TimeParts
+from crb.pipeline.tables.reader.time_columns import content, find_event_end, find_time
+from crb.pipeline.tables.reader.titles import UNIT_KEY
+from crb.pipeline.tables.units import CELSIUS
+from crb.pipeline.tables.wording import any_word, phrase, squeezed, words
 from crb.schemas.errors import InputError
 
-_DAY = Column("date", "date", synonyms=("day", "*date*"))
+ACCOUNT_HEADER = re.compile(r"(?:service )?account(?: id| number| no)?|(?:site|premise)(?: id)?")
+STATION_HEADER = any_word(r"station|stn|site|location|city|sensor|name|usaf|wban")
 
 
-def match_columns(
-    name: str, header: Sequence[str], sample: Rows, intervals: dict[int, int], request: Request
-) -> list[Found]:
+def match_columns(head: Head, request: Request) -> tuple[list[Found], Spread | None]:
+    options = request.options
+    intervals = interval_starts(head.header) if request.is_series else {}
     found: list[Found] = []
-    names = ["" if at in intervals else cell for at, cell in enumerate(header)]
-    own = {squeezed(column.name): column for column in request.columns}
+    spread = None
     for column in request.columns:
-        if intervals and column.kind == "number":
-            first = header[min(intervals)]
-            stated = [each for each in column.instead if each.name in words(first)]
-            found.append(Found(next(iter(stated), column), f"{first} or later", min(intervals)))
+        free = _free(head, column, found, request, intervals)
+        each = None
+        if column.kind == "flag":
             continue
-        # A header that is one column's own name is no synonym for another.
-        mapped = column.name in request.options.columns
-        free = [
-            cell if mapped or own.get(squeezed(cell), column) is column else "" for cell in names
+        if column.kind in ("time", "stamp"):
+            each = _time(head, column, free, found, request, bool(intervals))
+        elif column.kind == "number" and request.is_series and intervals:
+            spread = Spread("time", intervals)
+            each = Found(column, f"{head.header[min(intervals)]} or later", min(intervals))
+        elif column.name == "kwh":
+            has_users = any(other.column.name == "user_id" for other in found)
+            if energy := find_energy(head, column, free, options, has_users):
+                position, spread = energy
+                labels = [head.header[at] for at in (spread.labels if spread else [position])]
+                label = ", ".join(labels) if len(labels) < 7 else f"{labels[0]} or later"
+                each = Found(column, label, position)
+        else:
+            each = _plain(head, column, free, request)
+        if each:
+            found.append(with_unit(head, each, request))
+    if spread and spread.by == "time" and "#1" in spread.labels.values():
+        found = [
+            replace(each, time=replace(each.time, form="number"))
+            if each.column.kind == "stamp"
+            else each
+            for each in found
         ]
-        options = list(candidates(free, column, request.options.columns))
-        if column.kind == "stamp" and not intervals:
-            options = _with_interval_end(options, free, request)
-        if column.kind == "date":
-            options = _holding_dates(options, sample)
-        if column.kind == "time" and column.lenient and not mapped:
-            options = [each for each in options if _may_hold_times(sample, each[1])]
-        if not options:
-            continue
-        choice, (position, *rivals) = options[0]
-        if rivals:
-            raise InputError(
-                f"{name}: columns {position + 1} ({header[position]!r}) and {rivals[0] + 1} "
-                f"({header[rivals[0]]!r}) could both be {choice.name}. "
-                f"Remove one, or choose with --column {choice.name}=HEADER"
-            )
-        date = None
-        is_clock = share_like(CLOCK, sample, position) > 0.5 or (
-            "hour" in words(header[position]) and share_like(NUMBER, sample, position) > 0.5
-        )
-        if choice.kind in ("time", "stamp") and is_clock:
-            date = _date_beside(header, sample, position)
-        found.append(Found(choice, header[position], position, date))
-        names[position] = ""
-    return found
+    return found, spread
 
 
-def _may_hold_times(sample: Rows, fitting: list[int]) -> bool:
-    """A column called "observed" or "announced" may as well hold kWh, or yes and no."""
-    cells = [row[at] for row in sample for at in fitting if at < len(row) and row[at]]
-    return len(fitting) == 1 and (
-        not cells
-        or any(DATE.match(cell) or cell[:9].isdecimal() & (len(cell) > 8) for cell in cells)
+def with_unit(head: Head, found: Found, request: Request) -> Found:
+    """What the file states comes before the name that --column used."""
+    if found.column.unit is None:
+        return found
+    unit, where = head.unit(found.position, found.column.unit)
+    for name, implied in () if unit else found.column.aliases:
+        if implied and found.position in head.named(request.options.headers(name)):
+            unit, where = implied, "--column"
+    return replace(found, unit=unit, unit_from=where)
+
+
+def _free(
+    head: Head, column: Column, found: Sequence[Found], request: Request, intervals: dict[int, str]
+) -> list[int]:
+    """A header that is one column's own name, or is given to it, is no synonym for another."""
+    others = [each for each in request.columns if each is not column]
+    own_names = {squeezed(each.name) for each in others}
+    given = head.named(
+        header
+        for name in request.options.columns
+        for header in request.options.headers(name)
+        if name not in column.names
     )
+    taken = [at for each in found for at in each.positions]
+    free = head.free([*intervals, *given, *taken])
+    return [at for at in free if squeezed(head.header[at]) not in own_names]
 
 
-def _holding_dates(
-    options: list[tuple[Column, list[int]]], sample: Rows
-) -> list[tuple[Column, list[int]]]:
+def _plain(head: Head, column: Column, free: Sequence[int], request: Request) -> Found | None:
+    given = head.named(request.options.headers(*column.names))
+    choices = [[at for at in given if head.header[at] == head.header[given[0]]]] * bool(given)
+    choices += [fitting for _, fitting in candidates(head, column, free)]
+    if column.kind == "date":
+        choices = _holding_dates(choices, head)
+    if not choices:
+        return None
+    if len(choices[0]) > 1:
+        raise refuse_rivals(head, column.name, choices[0])
+    return Found(column, head.header[choices[0][0]], choices[0][0])
+
+
+def _time(
+    head: Head,
+    column: Column,
+    free: Sequence[int],
+    found: Sequence[Found],
+    request: Request,
+    dates_only: bool,
+) -> Found | None:
+    options = request.options
+    if column.kind == "time" and column.lenient and not options.headers(column.name):
+        # A column called "observed" or "announced" may as well hold kWh, or yes and no.
+        timely = [at for at in free if content(head, at) == "moment" or head.holds(DATE, at)]
+        try:
+            return find_time(
+                head, column, timely + [at for at in free if not head.cells(at)], options
+            )
+        except InputError:
+            return None
+    each = None
+    if column.name != "end" or not head.named(options.headers("duration")):
+        each = find_time(head, column, free, options, dates_only)
+    start = next((other for other in found if other.column.name == "start"), None)
+    if column.name == "end" and start and request.wants("event_id"):
+        if each is None or (not head.cells(each.position) and head.sample):
+            spare = [
+                at for at in free if not re.search("observed|announced", phrase(head.header[at]))
+            ]
+            each = find_event_end(head, column, start, spare, options) or each
+        if each and not each.time.stated_zone and each.time.zone is None:
+            each = replace(each, time=replace(each.time, stated_zone=start.time.stated_zone))
+    return each
+
+
+def _holding_dates(choices: list[list[int]], head: Head) -> list[list[int]]:
     """A column called "Holiday" may hold the days or their names."""
-    dated = [
-        (column, [at for at in fitting if share_like(DATE, sample[:1], at)])
-        for column, fitting in options
-    ]
+    dated = [[at for at in fitting if share_like(DATE, head.sample[:1], at)] for fitting in choices]
     # Without a date or a number below it, a cell such as "Public holidays" is only a title.
-    is_title = bool(sample) and not any(cell[:1].isdigit() for cell in sample[0])
-    return [option for option in dated if option[1]] or ([] if is_title else options[:-1])
+    is_title = bool(head.sample) and not any(cell[:1].isdigit() for cell in head.sample[0])
+    return list(filter(None, dated)) or ([] if is_title else choices[:-1])
 
 
-def _with_interval_end(
-    options: list[tuple[Column, list[int]]], header: Sequence[str], request: Request
-) -> list[tuple[Column, list[int]]]:
-    """Readings are stamped by their end if so mapped, or if only a date stands beside the end."""
-    ends = list(candidates(header, INTERVAL_END, request.options.columns))
-    starts = [
-        option
-        for option in options
-        if words(header[option[1][0]]) not in (("date",), ("day",))
-        and not any(option[1] == end[1] for end in ends)
-    ]
-    mapped = words(request.options.columns.get(INTERVAL_END.name, ""))
-    if ends and words(header[ends[0][1][0]]) == mapped:
-        return ends
-    return starts + ends + options
-
-
-def _date_beside(header: Sequence[str], sample: Rows, position: int) -> int | None:
-    """An end time goes with "End date" if there is one, or else with the first date."""
-    dates = [at for _, fitting in candidates(header, _DAY, {}) for at in fitting if at != position]
-    own = [at for at in dates if words(header[at])[0] == words(header[position])[0]]
-    unnamed = [at for at in range(len(header)) if share_like(DATE, sample, at) > 0.5]
-    return next(iter(own + dates + unnamed * (len(unnamed) == 1)), None)
-
-
-def find_features(
-    header: Sequence[str], sample: Rows, found: Sequence[Found], request: Request
-) -> list[Found]:
-    used = {at for each in found for at in (each.position, each.date_position)}
+def find_features(head: Head, found: Sequence[Found], request: Request) -> list[Found]:
+    used = [at for each in found if each.time != TimeParts("duration") for at in each.positions]
     names = {column.name for column in request.columns}
-    renamed = {words(cell): name for name, cell in request.options.columns.items()}
+    options = request.options
+    renamed = {at: name for name in options.columns for at in head.named(options.headers(name))}
     features = []
-    for at, cell in enumerate(header):
-        name = renamed.get(words(cell), "_".join(words(cell)))
-        is_empty = not any(at < len(row) and row[at] for row in sample)
-        is_numeric = is_empty or share_like(NUMBER, sample, at) >= 0.5 or name == "temperature_c"
-        if not name or at in used or name in names:
+    for at in head.free(used):
+        name = renamed.get(at, "_".join(words(head.header[at])))
+        is_numeric = not head.cells(at) or share_like(NUMBER, head.sample, at) >= 0.5
+        if not name or name in names:
             continue
         if request.features == "labels too":
             column = Column(name, "feature")
-        elif is_numeric:
-            column = Column(name, "number", unit="°C" if name.endswith("_c") else "")
+        elif is_numeric or name == "temperature_c":
+            column = Column(name, "number", unit=CELSIUS if name.endswith("_c") else None)
         else:
             continue
-        features.append(Found(column.optional(), cell, at, is_feature=True))
+        each = Found(column.optional(), head.header[at], at, is_feature=True)
+        features.append(with_unit(head, each, request))
         names.add(name)
     return features
+
+
+def find_qualifiers(head: Head, taken: Sequence[int], request: Request) -> list[Found]:
+    """The other columns that may say something of a row.
+
+    A series is long, so there a column is read only if its header or first cells give cause.
+    """
+    flags = [column.flag for column in request.columns if column.flag]
+    meters = head.named(request.options.headers("meter"))
+
+    def qualifies(at: int) -> bool:
+        header, text, cells = head.header[at], phrase(head.header[at]), set(head.cells(at))
+        if any(flag.is_header(header) for flag in flags) or at in meters:
+            return True
+        if request.wants("kwh") and (
+            METER_HEADER.fullmatch(text) or ACCOUNT_HEADER.fullmatch(text)
+        ):
+            return True
+        if request.is_series and (CHANNEL_HEADER.fullmatch(text) or STATUS.search(text)):
+            return True
+        if request.wants("temperature_c") and STATION_HEADER.search(text):
+            return True
+        if head.holds(NUMBER, at) or content(head, at) != "other":
+            return False
+        flows = {channel_of(cell).flow for cell in cells}
+        return (
+            not (request.is_series and cells)
+            or bool(UNIT_KEY.search(text) or flows & {"import", "export"} or "note" in text)
+            or any(flag.is_raised(header, cell) for flag in flags for cell in cells)
+        )
+
+    return [
+        Found(qualifier("meter" if at in meters else at), head.header[at], at)
+        for at in head.free(taken)
+        if qualifies(at)
+    ]
+
+
+def qualifier(name: object) -> Column:
+    return Column(f"#{name}", "qualifier").optional()

@@ -1,13 +1,15 @@
 """Cells as numbers, with the decimal mark that each file's own numbers show."""
 
-import re
 from collections.abc import Sequence
 
 import polars as pl
 
 from crb.pipeline.tables.read_options import ReadOptions
+from crb.pipeline.tables.reader.head import MISSING
 from crb.pipeline.tables.reader.layout import Found
-from crb.pipeline.tables.reader.sheet import MISSING, Sheet, first_row
+from crb.pipeline.tables.reader.sheet import Sheet, first_row
+
+UNIT_IN_CELL = r"(?i)(\d)\s*([km]?wh?|° ?[cf])$"
 
 
 def read_numbers(
@@ -22,11 +24,13 @@ def read_numbers(
             values[found] = cells.fill_nan(None) if cells.is_nan().any() else cells
             continue
         texts, codes = sheet.spellings(found)
-        readings = _both_ways(texts, found.column.unit)
+        readings = _both_ways(texts, found.column.unit is not None)
         if (row := first_row(readings["bad"], codes)) is None:
             spelled[found] = (readings, codes)
-        elif found.column.lenient:
-            count = readings["bad"].gather(codes).sum()
+        elif (
+            found.column.lenient
+            and (count := readings["bad"].gather(codes).sum()) <= len(codes) / 2
+        ):
             problem = "is not a number, so it is a gap" + f", like {count - 1:,} more" * (count > 1)
             notes.append(str(sheet.refuse(found, row, problem)))
             spelled[found] = (readings, codes)
@@ -51,8 +55,6 @@ def read_numbers(
             under[mark].gather(codes.slice(first, size))
             for mark, first, size in marks or [("point", 0, len(codes))]
         )
-    for found, numbers in values.items():
-        _check_limits(sheet, found, numbers)
     return {
         found.column.name: numbers
         for found, numbers in values.items()
@@ -61,15 +63,15 @@ def read_numbers(
 
 
 def is_number(texts: pl.Series) -> pl.Series:
-    return ~_both_ways(texts, "")["bad"]
+    return ~_both_ways(texts, False)["bad"]
 
 
-def _both_ways(texts: pl.Series, unit: str) -> pl.DataFrame:
+def _both_ways(texts: pl.Series, has_unit: bool) -> pl.DataFrame:
     """Each text's value with a decimal `point` and with a decimal `comma`, null if it has none."""
     text = pl.col("text")
     tidy = (
         text.str.normalize("NFKC")
-        .str.replace(rf"(?i)(\d)\s*{re.escape(unit)}$", "$1")
+        .str.replace(UNIT_IN_CELL, "$1" if has_unit else "$0")
         .str.replace(r"^[−–]", "-")
         .str.replace(r"^\((.+)\)$", "-$1")
         .str.replace(r"^([\d.,]+)-$", "-$1")
@@ -127,16 +129,3 @@ def _mark(
     raise sheet.refuse(
         found, first + row, f"is {point:g} with --decimal point and {comma:g} with --decimal comma"
     )
-
-
-def _check_limits(sheet: Sheet, found: Found, numbers: pl.Series) -> None:
-    low, high = found.column.limits
-    for flags, problem in (
-        (numbers.is_infinite(), "is not a finite number"),
-        (
-            (numbers < low) | (numbers > high),
-            f"is not between {low:g} and {high:g} {found.column.unit}".strip(),
-        ),
-    ):
-        if flags.any():
-            raise sheet.refuse(found, flags.arg_true()[0], problem)

@@ -1,7 +1,7 @@
 """A table's cells under our column names, before they are read as values."""
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import cast
 
 import numpy as np
@@ -10,8 +10,6 @@ import polars as pl
 from crb.pipeline.arrays import Ints
 from crb.pipeline.tables.reader.layout import Found, Layout
 from crb.schemas.errors import InputError
-
-MISSING = ["nan", "null", "none", "nil", "na", "n/a", "#n/a", "<na>", "-", "--", "–", "?", "\\n"]
 
 
 @dataclass(frozen=True)
@@ -25,6 +23,10 @@ class Origins:
     def where(self, position: int) -> str:
         file = int(np.searchsorted(self.first, position, side="right")) - 1
         return f"{self.files[file]}, row {self.rows[int(position)]}"
+
+    def filter(self, kept: pl.Series) -> "Origins":
+        before = np.append(0, kept.cum_sum().to_numpy())
+        return Origins(self.files, before[self.first], self.rows.filter(kept))
 
     def spans(self) -> list[tuple[str, int, int]]:
         """Each file's name, first position and number of rows."""
@@ -46,13 +48,13 @@ class Sheet:
     notes: tuple[str, ...]
     separator: str | None = None  # of delimited text
     guessed_encoding: bool = False
+    stated_ids: dict[str, tuple[str, str]] = field(default_factory=dict)  # by file, as in Layout
 
     def refuse(self, found: Found, position: int, problem: str) -> InputError:
         cell = self.cells[found.column.name][position]
         shown = "the cell" if cell is None else f"{str(cell).strip()[:60]!r}"
-        return InputError(
-            f"{self.origins.where(position)}, column {found.label}: {shown} {problem}"
-        )
+        label = "".join(each if each.isprintable() else " " for each in found.label)
+        return InputError(f"{self.origins.where(position)}, column {label}: {shown} {problem}")
 
     def spellings(self, found: Found) -> tuple[pl.Series, pl.Series]:
         """A column's distinct texts, trimmed, and each row's position among them."""

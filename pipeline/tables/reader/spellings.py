@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from crb.pipeline.tables.reader.zone_names import ABBREVIATIONS
 from crb.schemas.fields import DAY_US, HOUR_US, SECOND_US
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -13,25 +14,32 @@ _PATTERN = (
     r"(?:(?:t|_|,? (?:at )?)(?P<hour>[0-9]{1,2})(?:[:.h]?(?P<minute>[0-9]{2}))?"
     r"(?:[:.]?(?P<second>[0-9]{2})(?:[.,](?P<fraction>[0-9]+))?)? ?(?:(?P<half>[ap])\.?m\.?)?"
     r" ?(?P<utc>z|utc|gmt)?(?:(?P<sign>[-+])(?P<hours>[0-9]{1,2}):?(?P<minutes>[0-9]{2})?)?)?"
-    r"(?:\[[a-z_/]+\])?$"
+    r"$"
 )
+_ZONE = rf" ?\[(.*)\]$| ((?i:{ABBREVIATIONS.replace('|UTC', '').replace('|GMT', '')}))$"
 SPREADSHEET_DAY_OF_1970 = 25569
 
 
-def read_spellings(texts: pl.Series, ranges: bool) -> pl.DataFrame:
+def read_spellings(texts: pl.Series) -> pl.DataFrame:
     """For each text: microseconds since 1970 if read `day-first` and if read `month-first`.
 
     They are null where that reading is impossible, and on the writer's clock unless `zoned`.
-    `offset_us` is the zone's lead on UTC. With `ranges`, "A to B" is read as A.
+    `offset_us` is the zone's lead on UTC. `zone` is one that the text names, `clock_us` is the
+    time of day, and `number` is that of a period, as in "2024-07-31 #35".
     """
     text = pl.col("text")
-    tidy = text.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"\s+", " ")
-    if ranges:
-        tidy = tidy.str.replace(r"(:\d\d\S*(?: [ap]m)?)(?: to | [-–] |–).*$", "$1")
-    tidy = tidy.str.replace(
-        r"^((?:19|20)\d\d)(\d\d)(\d\d)(?:[t ]?(\d{4}(?:\d\d)?)(\D.*)?)?$", "$1-$2-$3 $4$5"
+    named = texts.to_frame("text").select(
+        text.str.replace(_ZONE, ""), zone=pl.coalesce(text.str.extract(_ZONE, n) for n in (1, 2))
     )
-    parts = texts.to_frame("text").with_columns(tidy.str.strip_chars_end())
+    named = named.with_columns(
+        text.str.replace(r" #\d{1,4}$", ""), number=text.str.extract(r" #(\d{1,4})$").cast(pl.Int64)
+    )
+    tidy = text.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"\s+", " ")
+    tidy = tidy.str.replace(
+        r"^((?:19|20)\d\d)(\d\d)(\d\d)(?:[t ]?(\d{4}(?:\d\d)?)(\D.*)?|[t ](\d\d?\b.*))?$",
+        "$1-$2-$3 $4$5$6",
+    )
+    parts = named.with_columns(tidy.str.strip_chars_end())
     parts = parts.with_columns(text.str.extract_groups(_PATTERN).alias("parts")).unnest("parts")
     offset = (_number("hours") * 60 + _number("minutes")) * 60 * SECOND_US
     offset = pl.when(pl.col("sign") == "-").then(-offset).otherwise(offset)
@@ -52,6 +60,9 @@ def read_spellings(texts: pl.Series, ranges: bool) -> pl.DataFrame:
         zoned=pl.any_horizontal(pl.col("utc", "sign").is_not_null(), unix.is_not_null()),
         offset_us=offset,
         filled=text.is_not_null(),
+        zone="zone",
+        clock_us=pl.when(pl.col("hour").is_not_null()).then(_time_of_day()),
+        number="number",
     )
 
 

@@ -7,12 +7,13 @@ from dataclasses import replace
 import fastexcel
 import numpy as np
 import polars as pl
+import polars.selectors as cs
 
 from crb.pipeline.tables.reader.builder import SheetBuilder
-from crb.pipeline.tables.reader.decoding import Source
 from crb.pipeline.tables.reader.finding import HEAD_ROWS, NoTable, find_layout
 from crb.pipeline.tables.reader.layout import Layout, Request
 from crb.pipeline.tables.reader.sheet import Sheet
+from crb.pipeline.tables.reader.sources import Member, Source
 from crb.schemas.errors import InputError
 
 _BLOCK_ROWS = 1 << 21
@@ -36,11 +37,10 @@ def read_workbook(source: Source, request: Request) -> Sheet:
             if others := [other for other in names if other != name]:
                 note = f"left out the other sheets ({', '.join(others)}); --sheet chooses one"
                 layout = replace(layout, notes=(*layout.notes, note))
-            return _build({label: [cells[layout.rows_above :]]}, layout, layout.rows_above + 1)
+            sheet = _build({label: [cells[layout.rows_above :]]}, layout, layout.rows_above + 1)
+            return replace(sheet, stated_ids={label: layout.stated_id} if layout.stated_id else {})
     except fastexcel.FastExcelError:
-        raise InputError(
-            f"{source.name}: this is a damaged or locked workbook, or a zip file to unpack first"
-        ) from None
+        raise InputError(f"{source.name}: this is a damaged or locked workbook") from None
     if not failures:
         sheets = ", ".join(book.sheet_names)
         raise InputError(f"{source.name}: --sheet {wanted!r} is not one of {sheets}")
@@ -49,7 +49,9 @@ def read_workbook(source: Source, request: Request) -> Sheet:
 
 def read_records(name: str, records: pl.DataFrame, request: Request) -> Sheet:
     cells = _flat(records)
-    return _build({name: [cells]}, _named_layout(name, cells, request), first_row=1)
+    return _build(
+        {name: cells.iter_slices(_BLOCK_ROWS)}, _named_layout(name, cells, request), first_row=1
+    )
 
 
 def find_typed_layout(source: Source, request: Request) -> Layout:
@@ -72,18 +74,21 @@ def _scan(source: Source) -> Iterator[pl.LazyFrame]:
     if isinstance(source.content, pl.DataFrame):
         yield source.content.lazy()
         return
+    content = source.read() if isinstance(source.content, Member) else source.content
     try:
-        yield pl.scan_parquet(source.content, glob=False, hive_partitioning=False)
+        yield pl.scan_parquet(content, glob=False, hive_partitioning=False)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
         raise InputError(f"{source.name}: the Parquet file is cut short or damaged") from None
 
 
 def _flat(frame: pl.DataFrame) -> pl.DataFrame:
-    """The columns that can hold a cell's value, with those nested under `features`."""
-    if isinstance(frame.schema.get("features"), pl.Struct):
-        inner = frame["features"].struct.unnest()
-        frame = frame.hstack(inner.drop(frame.columns, strict=False))
-    unreadable = (pl.Binary, pl.Object, pl.Duration)
+    """The columns that can hold a cell's value, with those nested in others."""
+    for name, dtype in frame.schema.items():
+        if isinstance(dtype, pl.Struct) and dtype.fields:
+            inner = _flat(frame[name].struct.unnest())
+            inner = inner if name == "features" else inner.select(pl.all().name.prefix(f"{name} "))
+            frame = frame.hstack(inner.drop(frame.columns, strict=False))
+    unreadable = (pl.Binary, pl.Object)
     return pl.DataFrame(
         [each for each in frame if not each.dtype.is_nested() and each.dtype not in unreadable]
     )
@@ -91,11 +96,17 @@ def _flat(frame: pl.DataFrame) -> pl.DataFrame:
 
 def _named_layout(name: str, cells: pl.DataFrame, request: Request) -> Layout:
     header = [column.strip() for column in cells.columns]
-    return find_layout(name, [header, *_head(cells)], request)
+    layout = find_layout(name, [header, *_head(cells)], request)
+    if layout.header and layout.header != tuple(header):
+        raise NoTable(
+            f"{name}: the columns' names are in a row of data. Make that row the header", 0
+        )
+    return layout
 
 
 def _head(frame: pl.DataFrame) -> list[list[str]]:
-    rows = frame.head(HEAD_ROWS).cast(pl.String).rows()
+    seconds = cs.duration().dt.total_seconds().cast(pl.String) + " s"
+    rows = frame.head(HEAD_ROWS).with_columns(seconds).cast(pl.String).rows()
     return [[(cell or "").strip() for cell in row] for row in rows]
 
 

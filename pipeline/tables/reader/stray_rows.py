@@ -14,7 +14,8 @@ def name_clutter(block: pl.DataFrame, layout: Layout) -> pl.Series | None:
 
     A total or remark must also lack something that data needs, so "Total Foods" stays a user.
     """
-    needed = [each for each in layout.found if not each.column.may_be_empty]
+    own = [each for each in layout.found if each.position < layout.width]
+    needed = [each for each in own if not each.column.may_be_empty]
     runs = block["0"].rle().struct.field("value")
     firsts = (
         runs.unique().cast(pl.String).str.strip_prefix("\ufeff").str.strip_chars().fill_null("")
@@ -33,14 +34,14 @@ def name_clutter(block: pl.DataFrame, layout: Layout) -> pl.Series | None:
     lacking |= any(each.position == 0 and each.column.kind != "text" for each in needed)
     repeats = [
         cells[each.position].str.strip_prefix("\ufeff") == each.label
-        for each in layout.found
-        if not layout.intervals or each.column.kind != "number"
+        for each in own
+        if layout.header and each.label in layout.header[each.position : each.position + 1]
     ]
     is_remark = (cells[0].str.contains(_REMARK) & lacking) | cells[0].str.starts_with(_FENCE)
     kind = (
         pl.when(filled == 0)
         .then(pl.lit("blank"))
-        .when(bool(layout.header), *repeats)
+        .when(bool(repeats), *repeats)
         .then(pl.lit("a repeat of the header"))
         .when(cells[0].str.contains(_TOTAL), lacking)
         .then(pl.lit("a row of totals"))

@@ -2,13 +2,13 @@
 
 import polars as pl
 
+from crb.pipeline.tables.flags import NO, YES
+from crb.pipeline.tables.reader.head import MISSING
 from crb.pipeline.tables.reader.layout import Found
-from crb.pipeline.tables.reader.sheet import MISSING, Sheet, by_row, first_row
+from crb.pipeline.tables.reader.sheet import Sheet, by_row, first_row
 from crb.schemas.fields import MAX_ID_LENGTH
 
-_YES = ("1", "1.0", "1,0", "true", "t", "yes", "y", "x", "on", "ja", "oui", "wahr", "vrai")
-_NO = ("0", "0.0", "0,0", "false", "f", "no", "n", "off", "nein", "non", "falsch", "faux")
-YES_OR_NO = dict.fromkeys(_YES, True) | dict.fromkeys(_NO, False)
+YES_OR_NO = dict.fromkeys(YES, True) | dict.fromkeys(NO, False)
 # Western words have a few accented letters among plain ones. Other scripts, read as
 # Windows-1252, give long runs of them, and symbols.
 _NOT_WESTERN = (
@@ -22,6 +22,8 @@ def read_texts(sheet: Sheet, found: Found, notes: list[str]) -> pl.Series:
     if sheet.separator:
         # Spreadsheets keep a cell as text with ="007", and `writing` does with an apostrophe.
         texts = texts.str.replace(r'^="(.+)"$', "$1").str.replace(r"^'('*[=+\-@])", "$1")
+    # Portals put an apostrophe before a long number, so that a spreadsheet keeps its digits.
+    texts = texts.str.replace(r"^'(\d+)$", "$1")
     texts = texts.str.normalize("NFC").str.replace_all("\xa0", " ")
     if found.is_feature:
         # As a label, "none" is an answer: a home with no heating.

@@ -1,72 +1,79 @@
 """Cells as UTC times, with the order of day and month that each file shows."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
 
 from crb.pipeline.tables.read_options import ReadOptions
-from crb.pipeline.tables.reader.headers import says_utc
+from crb.pipeline.tables.reader.durations import read_durations
 from crb.pipeline.tables.reader.layout import Found
-from crb.pipeline.tables.reader.sheet import Sheet, first_row
+from crb.pipeline.tables.reader.ranges import split_range
+from crb.pipeline.tables.reader.sheet import Sheet, by_row, first_row
 from crb.pipeline.tables.reader.spellings import read_spellings
-from crb.pipeline.tables.reader.zones import to_utc
+from crb.pipeline.tables.reader.stamps import closes_its_day, look_like_ends, place_periods
+from crb.pipeline.tables.reader.zones import settle_zones, to_utc
+from crb.pipeline.tables.wording import any_word, option, phrase
 from crb.schemas.errors import InputError
-from crb.schemas.fields import DAY_US, SECOND_US
+from crb.schemas.fields import DAY_US, HOUR_US, SECOND_US
 
 UTC_TIME = pl.Datetime("us", "UTC")
 _ORDERS = ("day-first", "month-first")
 _YEAR_2200_US = 7_258_118_400 * SECOND_US
+_HOUR_ENDING = any_word(r"hours? ending|he")
+_FIRST_ROWS = 2000
 
 _Spelled = dict[Found, tuple[pl.DataFrame, pl.Series]]
 
 
+@dataclass
+class Times:
+    values: dict[str, pl.Series] = field(default_factory=dict)
+    zone: str = ""  # and how it is known
+    marks_end: bool = False  # of a series
+    has_clock: bool = False
+    notes: list[str] = field(default_factory=list)
+
+
 def read_times(
-    sheet: Sheet,
-    columns: Sequence[Found],
-    options: ReadOptions,
-    users: pl.Series | None,
-    notes: list[str],
-) -> dict[str, pl.Series]:
+    sheet: Sheet, columns: Sequence[Found], options: ReadOptions, users: pl.Series | None
+) -> Times:
     """A stamp comes back null where it is a placeholder for a time that the clocks skipped.
 
-    A lenient column that cannot be read is left out, unless --column asked for it.
+    A lenient time that cannot be read is left out, unless --column asked for it.
     """
     spare = [
-        each for each in columns if each.column.lenient and each.column.name not in options.columns
+        each
+        for each in columns
+        if each.column.lenient
+        and not each.column.required
+        and each.column.name not in options.columns
     ]
     try:
-        return _read(sheet, columns, options, users, notes)
+        return _read(sheet, columns, options, users)
     except InputError:
         if not spare:
             raise
     needed = [each for each in columns if each not in spare]
-    values = _read(sheet, needed, options, users, notes)
+    times = _read(sheet, needed, options, users)
     for each in spare:
         try:
-            values |= _read(sheet, [*needed, each], options, users, [])
+            times.values |= _read(sheet, [*needed, each], options, users).values
         except InputError as error:
-            notes.append(f"left out a column: {error}")
-    return values
+            times.notes.append(f"left out a column: {error}")
+    return times
 
 
 def _read(
-    sheet: Sheet,
-    columns: Sequence[Found],
-    options: ReadOptions,
-    users: pl.Series | None,
-    notes: list[str],
-) -> dict[str, pl.Series]:
-    spelled: _Spelled = {}
-    for found in columns:
-        texts, codes = sheet.spellings(found)
-        readings = read_spellings(texts, ranges=found.column.kind == "stamp")
-        unread = (
-            readings["filled"] & readings["day-first"].fill_null(readings["month-first"]).is_null()
-        )
-        if (row := first_row(unread, codes)) is not None:
-            raise sheet.refuse(found, row, "is not a date and time, such as 2024-07-31 17:00+01:00")
-        spelled[found] = (readings, codes)
+    sheet: Sheet, columns: Sequence[Found], options: ReadOptions, users: pl.Series | None
+) -> Times:
+    times = Times()
+    spelled = {
+        found: _spell(sheet, found, times.notes)
+        for found in columns
+        if found.time.form != "duration"
+    }
     in_doubt = any(
         each["day-first"].ne_missing(each["month-first"]).any() for each, _ in spelled.values()
     )
@@ -74,45 +81,105 @@ def _read(
     orders = [_order(sheet, spelled, first, size, options) for _, first, size in spans]
     month_first = np.repeat([order == "month-first" for order in orders], [n for *_, n in spans])
 
-    values = {}
+    start: tuple[Found, pl.Series, pl.Series] | None = None
     for found, (readings, codes) in spelled.items():
-        # Each spelling is listed twice, once for each order.
-        both = pl.concat(readings.with_columns(micros=order) for order in _ORDERS)
-        if month_first.any():
+        both = readings.with_columns(micros=_ORDERS[int(month_first.any())])
+        if month_first.any() and not month_first.all():
+            # Each spelling is listed twice, once for each order.
+            both = pl.concat(readings.with_columns(micros=order) for order in _ORDERS)
             codes = codes + pl.Series(month_first).cast(pl.UInt32) * len(readings)
         # The margin leaves room for any zone, and for an end an hour after a start.
         outside = ~both["micros"].is_between(DAY_US, _YEAR_2200_US - DAY_US)
         if (row := first_row(outside, codes)) is not None:
             raise sheet.refuse(found, row, "is not between 2 January 1970 and 30 December 2199")
+        name = found.column.name
         if found.column.kind == "date":
             days = (both["micros"] + both["offset_us"]) // DAY_US
-            values[found.column.name] = days.cast(pl.Date).gather(codes)
+            times.values[name] = days.cast(pl.Date).gather(codes)
             continue
-        if found.column.name == "end" and "start" in values and _shares_date(found, columns):
-            both, codes = _past_midnight(both, codes, values["start"], _zone(found, options))
-        micros = to_utc(sheet, found, both, codes, _zone(found, options), users, notes)
-        values[found.column.name] = micros.cast(UTC_TIME)
-    return values
+        if name == "start":
+            times.has_clock = bool((both["micros"] % DAY_US != 0).any() or both["clock_us"].count())
+            if _HOUR_ENDING.search(phrase(found.label)):
+                both = both.with_columns(pl.col("micros") - HOUR_US)
+            start = found, both["micros"], codes
+        elif name == "end" and start and _shares_date(start[0], found):
+            # With one date for both, an end at 01:00 after a start at 22:00 is on the next day.
+            both = both[codes].with_columns(start=start[1].gather(start[2]))
+            is_next_day = (pl.col("micros") < pl.col("start")).fill_null(False)
+            both = both.with_columns(pl.col("micros") + is_next_day * DAY_US)
+            codes = pl.int_range(len(both), dtype=pl.UInt32, eager=True)
+        times.values[name] = _place(sheet, found, both, codes, options, users, times).cast(UTC_TIME)
+    for found in columns:
+        if found.time.form == "duration":
+            times.values["end"] = times.values["start"] + read_durations(sheet, found, times.notes)
+    return times
 
 
-def _zone(found: Found, options: ReadOptions) -> str | None:
-    return "UTC" if says_utc(found.label) else options.time_zone
+def _spell(sheet: Sheet, found: Found, notes: list[str]) -> tuple[pl.DataFrame, pl.Series]:
+    texts, codes = sheet.spellings(found)
+    if found.time.form in ("first", "last"):
+        is_last = found.time.form == "last"
+        ends = (text and (split_range(text) or (text, None))[is_last] for text in texts)
+        texts = pl.Series(list(ends), dtype=pl.String)
+    readings = read_spellings(texts)
+    unread = readings["filled"] & readings["day-first"].fill_null(readings["month-first"]).is_null()
+    if (row := first_row(unread, codes)) is not None:
+        error = sheet.refuse(found, row, "is not a date and time, such as 2024-07-31 17:00+01:00")
+        count = by_row(unread, codes).sum()
+        if not (found.column.lenient and found.column.kind == "stamp" and count <= len(codes) / 2):
+            raise error
+        notes.append(f"left out {count:,} rows: {error}")
+    return readings, codes
 
 
-def _shares_date(end: Found, columns: Sequence[Found]) -> bool:
-    dates = [found.date_position for found in columns]
-    return end.date_position is not None and dates.count(end.date_position) > 1
+def _place(
+    sheet: Sheet,
+    found: Found,
+    spellings: pl.DataFrame,
+    codes: pl.Series,
+    options: ReadOptions,
+    users: pl.Series | None,
+    times: Times,
+) -> pl.Series:
+    """Each row's microseconds since 1970. What is learnt of the column is added to `times`."""
+    spellings, zones = settle_zones(sheet, found, spellings, codes, options.time_zone)
+    files, zone = sheet.origins.summary(), "; ".join(zones[:4]) or "each time's own offset"
+    if found.column.required and not times.zone:
+        times.zone = zone
+        if (
+            "the file" in zone
+            and options.time_zone
+            and not zone.startswith(f"{options.time_zone},")
+        ):
+            times.notes.append(f"{files}: read {found.label!r} in {zone}")
+    if found.column.kind != "stamp":
+        return to_utc(sheet, found, spellings, codes, users, times.notes)
+
+    if found.time.form == "number":
+        local = next(iter(spellings["zone"].drop_nulls()), None)
+        spellings = place_periods(sheet, found, spellings, local, times.notes)
+    spread = sheet.layout.spread
+    are_starts = spellings["number"].is_not_null().any() or (spread and spread.by == "time")
+    if found.time.date and not are_starts:
+        clocks = (spellings["micros"] + spellings["offset_us"]).gather(codes.head(_FIRST_ROWS))
+        if closes_its_day(clocks):
+            later = (pl.col("clock_us") == 0).fill_null(False) * DAY_US
+            spellings = spellings.with_columns(pl.col("micros", "clock_us") + later)
+    micros = to_utc(sheet, found, spellings, codes, users, times.notes)
+    times.marks_end = found.time.marks == "end" and not are_starts
+    if found.time.marks or are_starts or found.column.lenient:
+        return micros
+    if why := look_like_ends(spellings, micros):
+        times.marks_end = True
+        undo = option("--column", "interval_start", found.label)
+        times.notes.append(f"{files}: took the times for ends, as {why}. If not, give {undo}")
+    return micros
 
 
-def _past_midnight(
-    both: pl.DataFrame, codes: pl.Series, starts: pl.Series, zone: str | None
-) -> tuple[pl.DataFrame, pl.Series]:
-    """With one date for both, an end at 01:00 after a start at 22:00 is on the next day."""
-    clock = starts.dt.convert_time_zone(zone or "UTC").dt.replace_time_zone(None).cast(pl.Int64)
-    ends = both[codes].with_columns(start=clock)
-    start = pl.when("zoned").then(starts.cast(pl.Int64)).otherwise("start")
-    ends = ends.with_columns(pl.col("micros") + (pl.col("micros") < start) * DAY_US)
-    return ends, pl.int_range(len(ends), dtype=pl.UInt32, eager=True)
+def _shares_date(start: Found, end: Found) -> bool:
+    return end.time.form == "last" or (
+        bool(end.time.date) and end.time.date in (start.time.date, (start.position,))
+    )
 
 
 def _order(sheet: Sheet, spelled: _Spelled, first: int, size: int, options: ReadOptions) -> str:
@@ -137,8 +204,12 @@ def _order(sheet: Sheet, spelled: _Spelled, first: int, size: int, options: Read
     found, row, readings, own = doubt
     if found.column.kind == "stamp":
         used = readings[own.drop_nulls().unique()]
-        longest_gap = {order: np.diff(np.sort(used[order])).max(initial=0) for order in _ORDERS}
-        regular = [order for order in _ORDERS if longest_gap[order] < DAY_US]
+        # With a period's number, the times here are still midnights.
+        most_us = DAY_US if found.time.form == "number" else DAY_US - 1
+        longest_gap = {
+            order: np.diff(np.sort(used[order].drop_nulls())).max(initial=0) for order in _ORDERS
+        }
+        regular = [order for order in _ORDERS if longest_gap[order] <= most_us]
         if len(regular) == 1:
             return regular[0]
     raise sheet.refuse(

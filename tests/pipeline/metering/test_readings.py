@@ -41,7 +41,7 @@ SAME_READINGS = {
     "Wh": long("time,Usage (Wh)", lambda t, k: f"{t:%F %R},{k * 1000}"),
     "unit column": long("time,value,unit", lambda t, k: f"{t:%F %R},{k * 1000},Wh"),
     "kW": long("time,Demand (kW)", lambda t, k: f"{t:%F %R},{k * 2}"),
-    "export beside use": long("time,Export kWh,Grid kWh", lambda t, k: f"{t:%F %R},9,{k}"),
+    "export beside use": long("time,Export kWh,Grid kWh", lambda t, k: f"{t:%F %R},9,{k + 9}"),
     "ends": long("Interval ending,kWh", lambda t, k: f"{t + HALF_HOUR:%F %R},{k}"),
     "last minutes": long(
         "Date,End time,kWh", lambda t, k: f"{t:%F},{t + timedelta(minutes=29):%R},{k}"
@@ -97,10 +97,10 @@ def test_stamps_can_be_declared_to_mark_ends(tmp_path):
         ("time,kwh", "no readings"),
         ("date,kwh\n2024-01-01,9\n2024-01-02,8", "60 minutes or less"),
         (
-            long("Zähler,time,kwh", lambda t, k: f"a,{t:%F %R},{k}\nb,{t:%F %R},9"),
+            long("Wer,time,kwh", lambda t, k: f"a,{t:%F %R},{k}\nb,{t:%F %R},9"),
             "--column user_id",
         ),
-        (long("time,MWh", lambda t, k: f"{t:%F %R},{k}"), "no column for kwh"),
+        (long("time,kVArh", lambda t, k: f"{t:%F %R},{k}"), "no column for kwh"),
         (long("time,value,uom", lambda t, k: f"{t:%F %R},{k},therms"), "row 2: the unit is therms"),
         (long("", lambda t, k: f"{t:%F %R},{k},0.3"), "--column"),
     ],
@@ -131,10 +131,6 @@ def test_a_meter_may_change_its_interval():
     later = moments(2, 15, MONDAY + timedelta(days=2))
     readings = readings_of([("a", t, 2.0) for t in moments(2)] + [("a", t, 0.5) for t in later])
     assert_allclose(use(readings, (0, 5760), (2850, 2910)), [192, 2])
-
-
-def test_running_totals_draw_a_warning():
-    assert "running total" in readings_of(("a", t, n) for n, t in enumerate(TIMES)).notes[0]
 
 
 @given(st.sampled_from([5, 10, 15, 20, 30, 60]), st.integers(0, 2**32 - 1))

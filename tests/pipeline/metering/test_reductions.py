@@ -7,8 +7,9 @@ import polars as pl
 import pytest
 
 from crb.pipeline.metering.baseline import BaselineRule
-from crb.pipeline.metering.readings import arrange
-from crb.pipeline.metering.reductions import MEASURES, prepare_log
+from crb.pipeline.metering.measuring import MEASURES
+from crb.pipeline.metering.reductions import prepare_log
+from crb.pipeline.metering.series import arrange
 from crb.schemas.errors import InputError
 from tests.support.meters import MONDAY, events_at, home
 from tests.support.tables import utc

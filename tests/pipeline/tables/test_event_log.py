@@ -120,3 +120,15 @@ def test_a_load_is_the_users_if_it_varies_within_an_event(read):
     shared = read(with_column("load_kw", "1", "2", "3", "1"))
     assert (shared.load_kw, shared.features["load_kw"].tolist()) == (None, [2, 3, 1])
     assert "load_kw" not in own.features
+
+
+def test_a_reduction_in_kw_is_the_mean_over_its_event(read):
+    text = "event,start,Duration (h),user,signalled,Reduction (kW)\na,2024-07-03T17:00Z,3,9,1,0.5"
+    assert read(text).reduction_kwh.tolist() == [[1.5]]
+
+
+def test_a_cancelled_row_goes_and_signalled_outranks_other_columns(read):
+    log = read(with_column("Status", "Opted out", "Cancelled", "", "Missing"))
+    assert (log.event_ids, log.signalled.sum()) == (("c", "a"), 1)
+    assert_array_equal(log.reduction_kwh, [[3, np.nan], [np.nan, 0.5]])
+    assert "kept the column signalled" in "".join(log.notes)

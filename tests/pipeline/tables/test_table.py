@@ -98,9 +98,11 @@ def test_every_way_of_saving_gives_the_same_table(tmp_path, form):
 REFUSED = {
     "": "the file is empty",
     "a,b\n1,2\n": "no column for user_id, start.*'a', 'b'.*--column user_id=HEADER",
-    CLEAN.replace("reduction_kwh", "Reduction (Wh)"): "no column for reduction_kwh",
+    CLEAN.replace("reduction_kwh", "Reduction (kW)"): "no column for reduction_kwh",
     HEADER + ",,,MWh\n" + FIRST: "is in MWh",
-    CLEAN.replace("start", "start,Start"): "columns 2 .* and 3 .* could both be start",
+    CLEAN.replace("start", "start,Start").replace(
+        "Z,", "Z,2024-08-01T17:00Z,"
+    ): "columns 2 .* and 3 .* could both be start",
     CLEAN + FIRST.replace("0.25", "0,25"): "row 4: 5 cells, where the table has 4",
     CLEAN + '"' + FIRST + FIRST: "row 4: a cell opens a quote",
     "Title\n\n" + CLEAN + "\n" + FIRST.replace(",1,", ",2,"): "row 7, column signalled: '2'",

@@ -51,7 +51,7 @@ def test_each_file_has_its_own_mark(tmp_path):
     assert frame["reduction_kwh"].to_list() == [0.5, 1.5, 0.5, 1500]
 
 
-@pytest.mark.parametrize("cell", ["about 3", "3 Wh", "#DIV/0!", "1,23,4", "1.2.3", ".", "50%"])
+@pytest.mark.parametrize("cell", ["about 3", "3 kg", "#DIV/0!", "1,23,4", "1.2.3", ".", "50%"])
 def test_what_is_not_a_number_is_refused(tmp_path, cell):
     with pytest.raises(InputError, match=r"row 3, column reduction_kwh: .* is not a number"):
         read_column(tmp_path, KWH, ["1", cell])

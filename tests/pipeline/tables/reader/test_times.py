@@ -37,7 +37,7 @@ def test_midnight_and_noon(tmp_path):
     [
         (["2024-02-30 10:00Z"], "not a date"),
         (["2024-02-03 25:00Z"], "not a date"),
-        (["2024-02-03 10:00 CST"], "not a date"),
+        (["2024-02-03 10:00 CST"], "names no one zone.*--time-zone"),
         (["17:00"], "not a date"),
         (["1969-12-31 10:00Z"], "between 2 January 1970"),
         (["2200-01-01 00:00Z"], "and 30 December 2199"),

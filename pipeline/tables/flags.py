@@ -1,0 +1,101 @@
+"""The words with which a file takes one of its own rows back."""
+
+import re
+from dataclasses import dataclass
+
+from crb.pipeline.tables.wording import any_word, phrase
+
+YES = ("1", "1.0", "1,0", "true", "t", "yes", "y", "x", "on", "ja", "oui", "wahr", "vrai")
+NO = ("0", "0.0", "0,0", "false", "f", "no", "n", "off", "nein", "non", "falsch", "faux")
+STATUS = any_word(
+    r"status|statut|estado|state|result|outcome|response|group|arm|assignment|cohort|segment"
+    r"|treatment|role|enroll?ment|participation|delivery|quality|qualite|qualitat|kvalitet|flags?"
+    r"|validity|validation|estimated|actual|method|(?:read|reading|value|data) type"
+)
+_SUBJECT = r"(?:(?:is|was|has|in|event|customer|user|account|read|reading|data|value|signal|sms"
+_SUBJECT += r"|email|message|notification|alert|program|dr) )*"
+_SUFFIX = (
+    r"(?: (?:flag|group|indicator|ind|status|date|time|at|on|y n|yes no|(?:of |from )?event))*"
+)
+
+
+@dataclass(frozen=True)
+class Flag:
+    """A row is flagged by a cell such as "Cancelled", by "yes" or a date under that header,
+    or by "no" under a header such as "Notified". Each field is a pattern's alternatives.
+    """
+
+    meaning: str
+    anywhere: str  # words that mean this in any column
+    as_status: str = ""  # words that mean it only under a header such as "Status"
+    opposite: str = ""
+
+    def is_header(self, header: str) -> bool:
+        return _heads(self._own, header) or _heads(self.opposite, header)
+
+    def is_raised(self, header: str, cell: str) -> bool:
+        """
+        >>> pairs = [("Notified", "No"), ("Group", "Control"), ("Program", "Load control")]
+        >>> [NOT_SIGNALLED.is_raised(*pair) for pair in pairs]
+        [True, True, False]
+        """
+        answer = cell.lower()
+        if _heads(self.opposite, header) and answer in NO:
+            return True
+        if _heads(self._own, header) and (answer in YES or re.match(r"\d+[-/.]\w+[-/.]\d", cell)):
+            return True
+        is_status = STATUS.search(phrase(header)) or self.is_header(header)
+        denied = f"|(?:not|non|un|never) ?(?:{self.opposite})" * bool(self.opposite)
+        pattern = self._own + denied if is_status else self.anywhere
+        return bool(re.match(rf"{_SUBJECT}(?:{pattern})\b", phrase(cell)))
+
+    @property
+    def _own(self) -> str:
+        return "|".join(filter(None, (self.anywhere, self.as_status)))
+
+
+def _heads(alternatives: str, header: str) -> bool:
+    pattern = f"{_SUBJECT}(?:{alternatives}){_SUFFIX}"
+    return bool(alternatives and re.fullmatch(pattern, phrase(header)))
+
+
+_CANCELLED = r"cancell?(?:ed|ation)?|called off|annulee?|storniert|abgesagt|cancelad[oa]"
+_OPTED_OUT = r"opt(?:ed)? ?out|withdr[ae]wn?|unsubscribed|(?:un|dis|de ?)enroll?(?:ed|ment)"
+
+CANCELLED = Flag(
+    "cancelled",
+    _CANCELLED,
+    r"withdrawn|aborted|void(?:ed)?|deleted|rescinded|recalled|revoked|postponed|superseded",
+    r"called|held|dispatched|executed|occurred|issued|activated",
+)
+NOT_SIGNALLED = Flag(
+    "not signalled",
+    rf"control(?: group)?$|hold ?out|held (?:out|back)|{_OPTED_OUT}|{_CANCELLED}"
+    r"|not (?:notified|sent|signall?ed|called|dispatched)",
+    r"control|ctrl|comparison|placebo|withheld|excluded|skipped|suppressed|declined|failed|bounced"
+    r"|undeliverable|no (?:signal|notification|treatment)",
+    r"notif(?:ied|y|ication)|sent|delivered|contacted|alerted|messaged|invited|targeted|included"
+    r"|signall?ed|called|dispatched|selected|treat(?:ed|ment)|enroll?ed|participat(?:ed|ing)"
+    r"|opt(?:ed)? ?in|received",
+)
+LEFT = Flag(
+    "not enrolled",
+    _OPTED_OUT,
+    rf"{_CANCELLED}|inactive|left|closed|terminated|removed|declined|rejected|ineligible|suspended"
+    r"|deactivated|moved out|churned|expired|ended|pending|wait ?list(?:ed)?"
+    r"|do not (?:contact|call)",
+    r"enroll?ed|active|participating|opt(?:ed)? ?in|consent(?:ed)?|subscribed|eligible",
+)
+MISSING_VALUE = Flag(
+    "missing",
+    r"missing|no (?:data|read|reading|value)|fehlt|fehlend|manquante?|mangler",
+    r"invalid|bad|error|erroneous|fault|faulty|failed|fail|rejected|unavailable|gap|void|null|miss"
+    r"|comms? (?:error|failure|loss)",
+    r"valid|available|ok|good",
+)
+ESTIMATED = Flag(
+    "estimated",
+    r"estimated?|substituted?|interpolated|imputed|estimee?|estimert|geschatzt|geschat|ersatzwert",
+    r"(?:e|est|[efs]\d\d)$",
+    r"actual|measured",
+)

@@ -1,0 +1,95 @@
+"""What a row's other cells say of it: that it does not count, or which channel it belongs to."""
+
+from dataclasses import dataclass, field
+
+import polars as pl
+
+from crb.pipeline.tables.channels import CHANNEL_HEADER, METER_HEADER, Channel, channel_of
+from crb.pipeline.tables.flags import Flag
+from crb.pipeline.tables.reader.layout import Found
+from crb.pipeline.tables.reader.matching import ACCOUNT_HEADER, STATION_HEADER
+from crb.pipeline.tables.reader.sheet import Sheet, by_row
+from crb.pipeline.tables.wording import option, phrase, some
+
+_MOST_LABELS = 10_000  # A column with more holds free text or ids, and no status.
+
+
+@dataclass
+class Qualifiers:
+    """Keeps track of which were used, so that the rest can be listed."""
+
+    sheet: Sheet
+    used: dict[Found, str] = field(default_factory=dict)  # -> what for
+
+    def __post_init__(self) -> None:
+        found = [each for each in self.sheet.layout.found if each.column.kind == "qualifier"]
+        self._spelled = {each: self.sheet.spellings(each) for each in found}
+
+    def labels(self, found: Found) -> list[str]:
+        return self._spelled[found][0].drop_nulls().unique(maintain_order=True).to_list()
+
+    def flagged(self, flag: Flag, notes: list[str]) -> pl.Series | None:
+        """The rows on which any column raises the flag, or None if there are none."""
+        rows = None
+        for found, (texts, codes) in self._spelled.items():
+            if len(texts) > _MOST_LABELS and not flag.is_header(found.label):
+                continue
+            raised = pl.Series([bool(text) and flag.is_raised(found.label, text) for text in texts])
+            if flag.is_header(found.label) or set(self.labels(found)) == {"actual"}:
+                self.used.setdefault(found, "status")
+            if not raised.any() or not (own := by_row(raised, codes).fill_null(False)).any():
+                continue
+            self.used[found] = flag.meaning
+            shown = some([repr(text[:30]) for text in texts.filter(raised).unique().sort()], 3)
+            notes.append(
+                f"{self.sheet.origins.summary()}: took {own.sum():,} rows as {flag.meaning}, where "
+                f"{found.label!r} is {shown}. If not, give "
+                + option("--column", "ignore", found.label)
+            )
+            rows = own if rows is None else rows | own
+        return rows
+
+    def channels(self) -> dict[str, pl.Series]:
+        """Those of `flow`, `circuit`, `tariff`, `meter` and `account` that the file gives."""
+        columns: dict[str, pl.Series] = {}
+
+        def add(name: str, found: Found, labels: list[str | None] | pl.Series) -> None:
+            own = by_row(
+                pl.Series(labels, dtype=pl.String).cast(pl.Categorical), self._spelled[found][1]
+            )
+            columns[name] = columns[name].fill_null(own) if name in columns else own
+            self.used.setdefault(found, name)
+
+        for found, (texts, _) in self._spelled.items():
+            header = phrase(found.label)
+            if found.column.name == "#meter" or METER_HEADER.fullmatch(header):
+                if "meter" not in columns:
+                    add("meter", found, _as_ids(texts))
+            elif ACCOUNT_HEADER.fullmatch(header):
+                if "account" not in columns:
+                    add("account", found, _as_ids(texts))
+            elif len(texts) <= _MOST_LABELS:
+                channels = [channel_of(text) if text else Channel() for text in texts]
+                flows = {channel.flow for channel in channels}
+                if CHANNEL_HEADER.fullmatch(header) or ("export" in flows and len(texts) <= 8):
+                    for name in ("flow", "circuit", "tariff"):
+                        if any(labels := [getattr(each, name) or None for each in channels]):
+                            add(name, found, labels)
+        return columns
+
+    def stations(self, notes: list[str]) -> None:
+        for found in self._spelled:
+            if STATION_HEADER.search(phrase(found.label)) and len(names := self.labels(found)) > 1:
+                notes.append(
+                    f"{self.sheet.origins.summary()}: averaged the weather over {len(names)} "
+                    f"stations ({some([repr(name[:30]) for name in names], 4)}). To use one, give "
+                    + option("--only", found.label, names[0])
+                )
+                self.used[found] = "station"
+                return
+
+
+def _as_ids(texts: pl.Series) -> pl.Series:
+    return texts.str.replace(r"""^="(.+)"$|^'(\d+)$""", "$1$2").str.replace_all(
+        r"[\x00-\x1f\x7f]", " "
+    )

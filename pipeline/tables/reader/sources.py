@@ -1,0 +1,198 @@
+"""The files that a path stands for, through folders and archives, within limits on their size."""
+
+import gzip
+import io
+import lzma
+import re
+import sys
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import IO, Any, cast
+
+import polars as pl
+
+from crb.pipeline.tables.frames import TableSource, source_name, to_polars
+from crb.schemas.errors import InputError
+
+# Tables pack to between a fifth and a fiftieth of their size, and a file made to fill memory
+# to a thousandth.
+MOST_EXPANSION = 200
+FREE_EXPANSION_BYTES = 64 << 20
+MOST_ARCHIVE_DEPTH = 2
+MOST_ARCHIVE_FILES = 200_000
+_TABLE_SUFFIXES = {
+    *(".csv", ".tsv", ".txt", ".tab", ".dat", ".gz", ".parquet", ".pq", ".zip", ".xml", ".nem12"),
+    *(".xlsx", ".xlsm", ".xls", ".ods", ".jsonl", ".ndjson", ".json"),
+}
+_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile)
+
+
+@dataclass(frozen=True)
+class Member:
+    archive: zipfile.ZipFile
+    entry: zipfile.ZipInfo
+    packed_bytes: float  # its share of the outermost archive
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file, a frame, or what came on standard input. It can be read more than once."""
+
+    name: str
+    content: Path | bytes | Member | pl.DataFrame
+    may_be_other: bool = False  # it lay among others, and is of a kind that often holds no table
+
+    @property
+    def stem(self) -> str:
+        return Path(re.sub(r"(?i)\.gz$", "", self.name)).stem
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        try:
+            with self._open_packed() as file:
+                is_gzip = file.read(2) == b"\x1f\x8b"
+                file.seek(0)
+                if is_gzip:
+                    unpacked = _Unpacked(gzip.GzipFile(fileobj=file), self.name, self.most_bytes())
+                    yield cast(IO[bytes], io.BufferedReader(unpacked))
+                else:
+                    yield file
+        except _DAMAGE:
+            raise InputError(f"{self.name}: the packed file is cut short or damaged") from None
+        except OSError as error:
+            raise InputError(f"cannot read {self.name}: {error.strerror or error}") from None
+
+    def read(self, most_bytes: int = -1) -> bytes:
+        with self.open() as file:
+            return file.read(most_bytes)
+
+    def _open_packed(self) -> IO[bytes]:
+        content = self.content
+        assert not isinstance(content, pl.DataFrame)
+        if isinstance(content, Member):
+            return content.archive.open(content.entry)
+        return io.BytesIO(content) if isinstance(content, bytes) else content.open("rb")
+
+    def most_bytes(self) -> float:
+        """That a packed file may expand to. Those in an archive do not each get the free share."""
+        content = self.content
+        if isinstance(content, Member):
+            return MOST_EXPANSION * content.packed_bytes
+        return _allowance(content.stat().st_size if isinstance(content, Path) else len(content))
+
+
+class _Unpacked(io.RawIOBase):
+    """A gzip file gives no size that can be trusted, so it is measured as it is read."""
+
+    def __init__(self, file: gzip.GzipFile, name: str, most_bytes: float) -> None:
+        self._file, self._name, self._most_bytes = file, name, most_bytes
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return self._file.seek(offset, whence)
+
+    def readinto(self, buffer: Any) -> int:
+        size = self._file.readinto(buffer)
+        _limit_expansion(self._name, self._most_bytes, self._file.tell())
+        return size
+
+
+def _allowance(packed_bytes: int) -> int:
+    return max(FREE_EXPANSION_BYTES, MOST_EXPANSION * packed_bytes)
+
+
+def _limit_expansion(name: str, most_bytes: float, unpacked_bytes: int) -> None:
+    if unpacked_bytes > most_bytes:
+        raise InputError(
+            f"{name}: it expands to more than {MOST_EXPANSION} times its size. If it is sound, "
+            "unpack it first"
+        )
+
+
+def list_sources(paths: Sequence[TableSource], role: str) -> tuple[list[Source], list[str]]:
+    """The files that `paths` name, and notes on those passed over."""
+    sources: list[Source] = []
+    notes: list[str] = []
+    for number, path in enumerate(paths, 1):
+        if not isinstance(path, Path):
+            name = source_name(path, role) + f" {number}" * (len(paths) > 1)
+            sources.append(Source(name, to_polars(path, name)))
+        elif str(path) == "-":
+            sources += _unzipped(Source("standard input", sys.stdin.buffer.read()), notes)
+        elif path.is_dir():
+            files = [file for file in sorted(path.rglob("*")) if file.is_file()]
+            inside = {str(file.relative_to(path).as_posix()): file for file in files}
+            for name in _tables(str(path), list(inside), notes):
+                file = inside[name]
+                source = Source(str(file), file, file.suffix.lower() in (".xml", ".zip"))
+                sources += _unzipped(source, notes)
+        else:
+            # A pipe gives its bytes only once.
+            is_pipe = path.exists() and not path.is_file()
+            sources += _unzipped(Source(str(path), path.read_bytes() if is_pipe else path), notes)
+    return list({source.name: source for source in sources}.values()), notes
+
+
+def _tables(place: str, names: Sequence[str], notes: list[str]) -> list[str]:
+    hidden = re.compile(r"(^|/)(\.[^./]|~\$|__MACOSX)")
+    visible = [name for name in names if not hidden.search(name)]
+    tables = [name for name in visible if PurePosixPath(name).suffix.lower() in _TABLE_SUFFIXES]
+    if not tables:
+        raise InputError(f"{place}: it holds no CSV, xlsx, Parquet, JSON or XML file")
+    if others := sorted(set(visible) - set(tables)):
+        notes.append(f"{place}: left out {len(others)} other files, such as {others[0]!r}")
+    return tables
+
+
+def _unzipped(source: Source, notes: list[str], depth: int = 0) -> list[Source]:
+    """An archive's files, which stay packed until they are read. Nothing is written to disk."""
+    is_text = source.name.lower().endswith((".csv", ".txt")) and depth
+    if is_text or source.read(4) not in (b"PK\x03\x04", b"PK\x05\x06"):
+        return [source]
+    content = source.read()
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(content))
+    except (*_DAMAGE, NotImplementedError, ValueError):
+        raise InputError(
+            f"{source.name}: the workbook or zip file is cut short or damaged"
+        ) from None
+    entries = {entry.filename: entry for entry in archive.infolist() if not entry.is_dir()}
+    # Python gives no more of a file than its entry declares.
+    unpacked_bytes = sum(each.file_size for each in archive.infolist())
+    _limit_expansion(source.name, source.most_bytes(), unpacked_bytes)
+    packed_bytes = (
+        source.content.packed_bytes if isinstance(source.content, Member) else len(content)
+    )
+    if entries.keys() & {"[Content_Types].xml", "xl/workbook.xml", "mimetype"}:
+        return [source]
+    if depth >= MOST_ARCHIVE_DEPTH or len(entries) > MOST_ARCHIVE_FILES:
+        raise InputError(
+            f"{source.name}: archives may lie {MOST_ARCHIVE_DEPTH} deep, and hold "
+            f"{MOST_ARCHIVE_FILES:,} files. Unpack this one first"
+        )
+    sources = []
+    for name in _tables(source.name, sorted(entries), notes):
+        entry = entries[name]
+        # Python unpacks the other methods with no bound on what one read may give.
+        if entry.flag_bits & 0x61 or entry.compress_type not in (
+            zipfile.ZIP_STORED,
+            zipfile.ZIP_DEFLATED,
+        ):
+            raise InputError(
+                f"{source.name}: it is locked, or packed in a rare way. Unpack it first"
+            )
+        shown = "".join(each if each.isprintable() else "?" for each in name)
+        may_be_other = source.may_be_other or not name.lower().endswith((".csv", ".gz"))
+        share = packed_bytes * entry.compress_size / len(content)
+        member = Source(f"{source.name}/{shown}", Member(archive, entry, share), may_be_other)
+        sources += _unzipped(member, notes, depth + 1)
+    return sources

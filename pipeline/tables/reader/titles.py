@@ -1,0 +1,90 @@
+"""What the rows above the header say of the table below."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from crb.pipeline.tables.columns import USER_ID, Column
+from crb.pipeline.tables.reader.head import Rows
+from crb.pipeline.tables.reader.headers import accepts
+from crb.pipeline.tables.reader.zone_names import find_zone, settle_zone
+from crb.pipeline.tables.units import Unit, find_unit
+from crb.pipeline.tables.wording import any_word, phrase, squeezed
+
+UNIT_KEY = any_word(r"units?|uom|unite|einheit|eenheid|enhet|unidad|unita")
+ZONE_KEY = re.compile(
+    r"(?:\w+ )?(?:time ?zone|tz|zeitzone|fuseau horaire|(?:utc|gmt) offset)(?: \w+)?"
+)
+# A figure of its own, such as a total or a price, does not give the table's unit.
+_FIGURE = re.compile(
+    r"\b(?:total|sum|max\w*|peak|price|rate|cost|capacity|contract\w*|limit|souscrite|size)\b"
+    r"|(?<![\w-])\d{1,3}(?: \d+)* ?[km]?wh?\b"
+)
+_OF_TIMES = re.compile(r"\b(?:times|timestamps|dates|hours|intervals|data|readings|time is)\b")
+_OF_THE_FILE = any_word(r"generated|created|exported|printed|downloaded|retrieved|run|as of")
+_ENDING = re.compile(
+    r"\b(?:(?:interval|hour|period)s? ending(?! \d)|end of (?:the |each |its )?(?:\w+ ){0,2}"
+    r"(?:interval|period|hour)|(?:are|is|marks?) (?:the )?(?:interval|period) end)\b"
+)
+
+
+@dataclass(frozen=True)
+class Titles:
+    rows: Rows
+
+    def unit(self, column: Column) -> Unit | None:
+        assert column.unit
+        keyed = [value for key, value in self._pairs() if UNIT_KEY.search(phrase(key))]
+        lines = [line for line in self._lines() if not _FIGURE.search(phrase(line))]
+        for texts in (keyed, lines):
+            units = {unit for text in texts if (unit := find_unit(text, column.unit))}
+            usable = {unit for unit in units if accepts(column, unit)}
+            if len(stated := usable or (units if texts is keyed else usable)) == 1:
+                return stated.pop()
+        return None
+
+    def zone(self) -> str | None:
+        """An offset comes before a zone's name, since a file that gives both keeps to it."""
+        keyed = [
+            ("offset" not in phrase(key), label)
+            for key, value in self._pairs()
+            if ZONE_KEY.fullmatch(phrase(key))
+            and (label := value if settle_zone(value, "UTC") is not None else find_zone(value))
+        ]
+        if keyed:
+            return min(keyed, key=lambda pair: pair[0])[1]
+        for line in self._lines():
+            is_about_times = _OF_TIMES.search(phrase(line)) and not re.search(r"\d:\d\d \w", line)
+            zone = find_zone(line) if is_about_times else None
+            # In a sentence, "est" and "west" are words.
+            if zone and not zone.islower() and not _OF_THE_FILE.search(phrase(line)):
+                return zone if len(zone) > 4 or zone.isupper() else None
+        return None
+
+    def say_times_are_ends(self) -> bool:
+        return any(_ENDING.search(phrase(line)) for line in self._lines())
+
+    def user_id(self, keys: Sequence[str]) -> tuple[str, str] | None:
+        """The first of `keys`, or else of the usual names for a user's id, with its value."""
+        pairs = [(key, value.lstrip("'")) for key, value in self._pairs() if value.isprintable()]
+        for name in keys or (USER_ID.name, *USER_ID.synonyms):
+            for key, value in pairs:
+                if squeezed(key) == squeezed(name) and (keys or re.search(r"\d", value)):
+                    return key, value
+        return None
+
+    def _lines(self) -> list[str]:
+        return [", ".join(filter(None, row)) for row in self.rows]
+
+    def _pairs(self) -> Iterator[tuple[str, str]]:
+        """A value follows its key after a colon, in the next cell, or in the next row."""
+        for row in self.rows:
+            for cell in row:
+                if pair := re.fullmatch(r"#?\s*([^:=]+?)\s*[:=]\s*(.+)", cell):
+                    yield pair[1], pair[2]
+            if len(filled := list(filter(None, row))) == 2:
+                yield filled[0].rstrip(": "), filled[1]
+        for keys, values in pairwise(self.rows):
+            if sum(map(bool, keys)) > 1:
+                yield from (pair for pair in zip(keys, values, strict=False) if all(pair))

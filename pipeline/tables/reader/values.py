@@ -1,0 +1,184 @@
+"""From a sheet's cells to a table of values, with an account of how it was read."""
+
+from dataclasses import dataclass, field, replace
+
+import polars as pl
+
+from crb.pipeline.tables.reader.amounts import read_amounts
+from crb.pipeline.tables.reader.feature_kinds import settle_kind
+from crb.pipeline.tables.reader.layout import Found, Request
+from crb.pipeline.tables.reader.numbers import read_numbers
+from crb.pipeline.tables.reader.qualifiers import Qualifiers
+from crb.pipeline.tables.reader.sheet import Origins, Sheet
+from crb.pipeline.tables.reader.texts import read_booleans, read_texts
+from crb.pipeline.tables.reader.times import read_times
+from crb.pipeline.tables.wording import some, words
+
+
+@dataclass(frozen=True)
+class Interpretation:
+    """How files with one layout were understood."""
+
+    files: tuple[str, ...]
+    header: tuple[str, ...]
+    columns: dict[str, str]  # what was read -> the header that it was read from
+    unused: dict[str, list[str]]  # header -> its first labels, where they were looked at
+    unit: str = ""
+    zone: str = ""
+    marks_end: bool = False  # the times of a series
+    has_clock: bool = False  # some time is more than a date
+    codes: int = 0  # missing-value codes
+    stated_ids: dict[str, tuple[str, str]] = field(default_factory=dict)  # by file: key, value
+
+
+@dataclass(frozen=True)
+class Table:
+    """`frame` has the columns that were found, under our names, with null for an empty cell.
+
+    Text is String, a number Float64, a boolean Boolean, a time Datetime("us", "UTC"). A flag's
+    column, `is_power` and `is_foreign` are there only if they hold for some row.
+    """
+
+    frame: pl.DataFrame
+    features: tuple[str, ...]  # the other columns of `frame`, in lower_snake_case
+    notes: tuple[str, ...]  # what was assumed or left out
+    origins: Origins
+    interpretations: tuple[Interpretation, ...]
+
+    def where(self, position: int) -> str:
+        """The file and row of one of `frame`'s rows, to start a message: "log.csv, row 7"."""
+        return self.origins.where(position)
+
+    def flagged(self, name: str) -> pl.Series:
+        absent = pl.repeat(False, len(self.frame), eager=True)
+        return self.frame[name].fill_null(False) if name in self.frame else absent
+
+    def without(self, rows: pl.Series) -> "Table":
+        if not rows.any():
+            return self
+        return replace(self, frame=self.frame.filter(~rows), origins=self.origins.filter(~rows))
+
+
+def read_values(sheet: Sheet, request: Request) -> Table:
+    options, notes = request.options, list(sheet.notes)
+    settled = (
+        settle_kind(sheet, each, notes) if each.column.kind == "feature" else each
+        for each in sheet.layout.found
+    )
+    found = [each for each in settled if each]
+
+    def of_kind(*kinds: str) -> list[Found]:
+        return [each for each in found if each.column.kind in kinds]
+
+    values = {each.column.name: read_texts(sheet, each, notes) for each in of_kind("text")}
+    values |= {each.column.name: read_booleans(sheet, each) for each in of_kind("boolean")}
+    qualifiers = Qualifiers(sheet)
+    more = qualifiers.channels() if request.wants("kwh") else {}
+    for column in request.columns:
+        if column.flag and (rows := qualifiers.flagged(column.flag, notes)) is not None:
+            more[column.name] = rows
+    if request.is_series and request.wants("temperature_c"):
+        qualifiers.stations(notes)
+
+    unit, codes, users = "", 0, values.get("user_id")
+    numbers = read_numbers(sheet, of_kind("number"), options, notes)
+    for each in of_kind("number"):
+        if (name := each.column.name) not in numbers:
+            continue
+        is_given = bool(options.headers(*each.column.names))
+        amounts = read_amounts(sheet, each, numbers.pop(name), users, is_given, notes)
+        values[name] = amounts.values
+        marks = {"is_power": amounts.is_power, "is_foreign": amounts.is_foreign}
+        more |= {key: rows for key, rows in marks.items() if rows is not None and rows.any()}
+        if each.column.required:
+            unit, codes = amounts.unit, amounts.codes
+        if amounts.used:
+            qualifiers.used[amounts.used] = "unit"
+    times = read_times(sheet, of_kind("time", "stamp", "date"), options, _series(values | more))
+    values |= times.values
+    notes += times.notes
+
+    kept = [each for each in found if each.column.name in values]
+    for each in kept:
+        if not each.column.may_be_empty and values[each.column.name].has_nulls():
+            _refuse_empty(sheet, each, values[each.column.name], more)
+        wanted = options.headers(each.column.name)
+        met = (
+            *sheet.layout.header,
+            "header",
+            *(str(at + 1) for at in range(sheet.layout.width) if at in each.positions),
+        )
+        if wanted and sheet.layout.header and not {*map(words, wanted)} & {*map(words, met)}:
+            notes.append(
+                f"{sheet.origins.summary()}: found no column {wanted[0]!r}, so read "
+                f"{each.label!r} as {each.column.name}"
+            )
+    read = {each.column.name: _headers(sheet, each) for each in kept}
+    read |= {purpose: each.label for each, purpose in qualifiers.used.items()}
+    unused = _unused(sheet, [*kept, *qualifiers.used], qualifiers, notes)
+    account = Interpretation(
+        sheet.origins.files,
+        sheet.layout.header,
+        read,
+        unused,
+        unit,
+        times.zone,
+        times.marks_end,
+        times.has_clock,
+        codes,
+        sheet.stated_ids,
+    )
+    frame = pl.DataFrame({each.column.name: values[each.column.name] for each in kept} | more)
+    features = tuple(each.column.name for each in kept if each.is_feature)
+    return Table(frame, features, tuple(notes), sheet.origins, (account,))
+
+
+def _series(values: dict[str, pl.Series]) -> pl.Series | None:
+    """What tells apart the series whose rows share a file, each of which meets an hour twice."""
+    names = ("user_id", "meter", "flow", "circuit", "tariff", "is_power", "is_foreign")
+    keys = pl.DataFrame({name: values[name] for name in names if name in values})
+    return keys.to_struct() if keys.width > 1 else keys.to_series() if keys.width else None
+
+
+def _refuse_empty(
+    sheet: Sheet, found: Found, values: pl.Series, more: dict[str, pl.Series]
+) -> None:
+    is_empty = values.is_null()
+    if "is_cancelled" in more:
+        is_empty &= ~more["is_cancelled"]
+    rows = is_empty.arg_true()
+    if found.column.kind == "stamp":
+        # A stamp that was written but is null is one that the clocks skipped.
+        written = sheet.cells[found.column.name].gather(rows).cast(pl.String).str.strip_chars()
+        rows = rows.filter(written.fill_null("") == "")
+    if len(rows) and not found.column.lenient:
+        raise sheet.refuse(found, rows[0], f"gives no value, and {found.column.name} needs one")
+
+
+def _headers(sheet: Sheet, found: Found) -> str:
+    header = sheet.layout.header
+    others = sorted(found.positions - {found.position})
+    return " + ".join([found.label, *(header[at] if header else str(at + 1) for at in others)])
+
+
+def _unused(
+    sheet: Sheet, used: list[Found], qualifiers: Qualifiers, notes: list[str]
+) -> dict[str, list[str]]:
+    layout = sheet.layout
+    taken = {at for each in used for at in each.positions} | set(layout.only)
+    taken |= set(layout.spread.labels if layout.spread else ())
+    looked_at = {each.position: each for each in layout.found if each.column.kind == "qualifier"}
+    headers = layout.header or [str(at + 1) for at in range(layout.width)]
+    unused = {
+        header: qualifiers.labels(looked_at[at])[:5] if at in looked_at else []
+        for at, header in enumerate(headers)
+        if header and at not in taken
+    }
+    shown = [
+        f"{header[:40]!r}"
+        + (f" ({', '.join(repr(each[:20]) for each in labels)})" if 1 < len(labels) < 5 else "")
+        for header, labels in unused.items()
+    ]
+    if shown:
+        notes.append(f"{sheet.origins.summary()}: did not use the columns {some(shown, 40)}")
+    return unused

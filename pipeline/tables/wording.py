@@ -1,0 +1,51 @@
+"""Headers and labels as plain words, so that case, spacing and punctuation make no difference."""
+
+import re
+import shlex
+import unicodedata
+from collections.abc import Sequence
+from functools import lru_cache
+
+
+@lru_cache(maxsize=4096)
+def words(header: str) -> tuple[str, ...]:
+    """
+    >>> words("Energy(kWh/hh) "), words("startTime")
+    (('energy', 'kwh', 'hh'), ('start', 'time'))
+    """
+    text = re.sub(r"(?i)kwh", " kwh ", unicodedata.normalize("NFKC", header))
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text)
+    return tuple(re.findall(r"[^\W_]+", text.casefold()))
+
+
+@lru_cache(maxsize=4096)
+def phrase(text: str) -> str:
+    """The words with spaces between them and no accents, for a pattern to search.
+
+    >>> phrase("dateDébut (UTC)")
+    'date debut utc'
+    """
+    letters = unicodedata.normalize("NFD", " ".join(words(text)))
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+
+
+def squeezed(header: str) -> str:
+    return phrase(header).replace(" ", "")
+
+
+def any_word(alternatives: str) -> re.Pattern[str]:
+    return re.compile(rf"\b(?:{alternatives})\b")
+
+
+def option(flag: str, name: str, value: object) -> str:
+    """Advice that can be pasted into a shell, whatever a header holds.
+
+    >>> print(option("--column", "kwh", "Usage (Wh)"))
+    --column 'kwh=Usage (Wh)'
+    """
+    printable = "".join(each if each.isprintable() else " " for each in f"{name}={value}")
+    return f"{flag} {shlex.quote(printable)}"
+
+
+def some(items: Sequence[str], most: int = 12) -> str:
+    return ", ".join(items[:most]) + f" and {len(items) - most:,} more" * (len(items) > most)
