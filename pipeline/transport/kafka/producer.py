@@ -1,6 +1,7 @@
 """kafka-python's producer: its settings, and a way to wait for its calls that have no timeout."""
 
 import threading
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ TRANSACTION_TIMEOUT_MS = 600_000  # Brokers allow 15 minutes by default.
 
 _BATCH_BYTES = 256 << 10
 _RETRY_BACKOFF_MS = 10
+_DEAD_BROKER_PAUSE_SECONDS = 0.1
 # From 2.5 on, a producer that is told that its epoch is old asks for a new one. A broker that is in
 # the middle of fencing it says yes, and it would never learn that it was replaced.
 _LAST_VERSION_THAT_STAYS_FENCED = (2, 4)
@@ -66,6 +68,19 @@ def start(call: Callable[[], None]) -> Finished:
     return finished
 
 
+class _Client(KafkaNetClient):  # type: ignore[misc]
+    def await_ready(self, node_id: Any, timeout_ms: float = 30_000) -> bool:
+        """The library's raises for a dead coordinator, and its caller then drops the request.
+
+        So a commit would never end. Told False, the caller finds the new coordinator.
+        """
+        try:
+            return bool(super().await_ready(node_id, timeout_ms))
+        except errors.KafkaConnectionError:
+            time.sleep(_DEAD_BROKER_PAUSE_SECONDS)
+            return False
+
+
 def _connected_client(**config: Any) -> Any:
     loop = NetworkSelector(**config)
     # Any broker may be picked for a question, so one that hangs must not use up the whole timeout.
@@ -74,7 +89,7 @@ def _connected_client(**config: Any) -> Any:
     # The library accepts both settings but does not hand them on to here.
     manager.cluster.config["allow_auto_create_topics"] = False
     manager.cluster.config["retry_backoff_ms"] = _RETRY_BACKOFF_MS
-    client = KafkaNetClient(loop, manager)
+    client = _Client(loop, manager)
     connected = manager.bootstrap_async(config["bootstrap_timeout_ms"])
     client.poll(timeout_ms=config["bootstrap_timeout_ms"], future=connected)
     if not connected.succeeded():

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from kafka import errors
 from kafka.cluster import ClusterMetadata
-from kafka.net import KafkaConnectionManager, KafkaTCPTransport, NetworkSelector
+from kafka.net import KafkaConnectionManager, KafkaNetClient, KafkaTCPTransport, NetworkSelector
 from kafka.record.default_records import DefaultRecordBatch, DefaultRecordBatchBuilder
 
 from crb.pipeline.transport.kafka import internals
@@ -84,6 +84,19 @@ def test_abandon_needs_the_senders_force_close_and_a_way_to_fail_a_waiting_commi
     wait_until(lambda: producer._sender not in threading.enumerate(), "its thread has ended")
     with pytest.raises(errors.IllegalStateError, match="closed"):
         producer.send("any", b"")
+
+
+def test_a_request_for_a_coordinator_that_is_away_is_sent_again(producer, monkeypatch):
+    real, failures = KafkaNetClient.await_ready, [errors.KafkaConnectionError()]
+
+    def fail_once(*arguments):
+        if failures and producer._transaction_manager._transaction_coordinator is not None:
+            raise failures.pop()
+        return real(*arguments)
+
+    monkeypatch.setattr(KafkaNetClient, "await_ready", fail_once)
+    producer.init_transactions()
+    assert not failures
 
 
 def test_the_pinned_api_version_keeps_a_fenced_producer_from_asking_for_a_new_epoch(producer):
