@@ -4,13 +4,17 @@ BIN := $(VENV)/bin
 # mypy and import-linter read a copy of the source in its installed shape.
 TREE := build/lint
 
-.PHONY: demo test lint wheel-check broker
+.PHONY: demo test test-cluster lint wheel-check broker
 
 demo: $(VENV)/.run
 	$(BIN)/crb demo
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist loadfile -ra
+
+# Three Kafka nodes take too long for every run.
+test-cluster: $(VENV)/.test
+	$(BIN)/pytest -ra tests/failures/three_brokers.py
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
