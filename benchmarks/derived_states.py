@@ -1,4 +1,4 @@
-"""What the learner earns without telemetry, as a share of the true-model policy's measured kWh.
+"""What the learner earns without telemetry, as a share of the true-model policy's kWh.
 
 The scenarios are played through the workers, once with their states observed and once with states
 derived from each user's history.
@@ -15,11 +15,11 @@ import numpy as np
 from crb.consumers.in_process import InProcessWorkers
 from crb.pipeline.simulation.scenarios import SCENARIOS
 from crb.pipeline.transport.connect import open_log
-from crb.producers.demo import POLICIES, run_demo
+from crb.producers.demo import run_demo
 from crb.producers.lockstep import Lockstep
 from crb.producers.program_file import write_program
 from crb.producers.simulated import SimulatedFleet
-from crb.schemas.program import States
+from crb.schemas.program import Rules, States
 
 USERS, EVENTS = 500, 100
 
@@ -28,15 +28,17 @@ def one_round(scenario, seed):
     """Each policy's kWh in every event."""
     with tempfile.TemporaryDirectory() as folder, closing(open_log(f"{folder}/log.db")) as log:
         program = write_program(Path(folder, "observed.toml"), scenario, USERS)
-        program = program.model_copy(update={"seed": seed})
+        program = program.model_copy(update={"seed": seed, "rules": Rules()})
         spans = run_demo(log, program, EVENTS, InProcessWorkers, lambda: None).spans
         lengths = [span.last - span.first + 1 for span in spans]
-        kwh = {name: np.repeat([span.kwh[name] for span in spans], lengths) for name in POLICIES}
+        kwh = {
+            name: np.repeat([span.kwh[name] for span in spans], lengths) for name in spans[0].kwh
+        }
         blind = program.model_copy(update={"name": "derived", "states": States()})
         played = SimulatedFleet(blind).play(
             Lockstep(log, blind, InProcessWorkers(log, blind)), EVENTS
         )
-        return kwh | {"derived": [each.measured_kwh for each in played]}
+        return kwh | {"derived": [each.true_kwh for each in played]}
 
 
 def main():

@@ -1,6 +1,7 @@
 """The learner at scale: estimating against solving, and peak memory.
 
-The evidence is a real run of the learner on 10,000 users of `heat-wave`, repeated to the size
+The evidence is a real run of the learner on 10,000 users of `heat-wave` without cohorts, or of
+`summer` with ten features, repeated to the size
 asked for with fresh meter noise on each copy. The solver asks for users' tables block by block;
 the time that takes is shown apart, since it can be counted to either side.
 """
@@ -8,18 +9,20 @@ the time that takes is shown apart, since it can be counted to either side.
 import argparse
 import resource
 import time
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
 
+from crb.pipeline.engine.loop import Loop
 from crb.pipeline.learning.drift import measure_drift
 from crb.pipeline.learning.learn import estimate, learn
 from crb.pipeline.planning.solve import solve
-from crb.pipeline.records.evidence import Evidence
-from crb.pipeline.simulation.compare import play
-from crb.pipeline.simulation.fleet import Fleet
-from crb.pipeline.simulation.learner import LearningPolicy, default_program
+from crb.pipeline.simulation.markov_world import MarkovWorld, default_program
 from crb.pipeline.simulation.scenarios import SCENARIOS
+from crb.pipeline.simulation.season import SeasonWorld
+from crb.pipeline.simulation.summer import draw_summer, summer_program
+from crb.pipeline.simulation.world import play
 
 PLAYED_USERS = 10_000
 
@@ -28,30 +31,32 @@ def parse_size(description):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--users", type=int, default=1_000_000)
     parser.add_argument("--events", type=int, default=50)
+    parser.add_argument("--scenario", choices=["heat-wave", "summer"], default="heat-wave")
     return parser.parse_args()
 
 
-def large_evidence(users, events):
-    scenario = SCENARIOS["heat-wave"]
-    problem = scenario.draw(min(users, PLAYED_USERS), seed=0)
-    program = default_program(problem, seed=0)
-    policy = LearningPolicy(program.model_copy(update={"epoch_events": 3}), problem.users, None)
-    play(policy, Fleet(problem, scenario.noise_kwh, seed=0), events)
-    small, copied = policy.loop.engine.epoch(whole=False).evidence, np.arange(users) % problem.users
-    kwh, rng = small.reduction_kwh.take(copied, axis=1), np.random.default_rng(0)
-    for row in kwh:
+def large_evidence(users, events, scenario_name="heat-wave"):
+    if scenario_name == "summer":
+        program, season = summer_program(), draw_summer(min(users, PLAYED_USERS), seed=0)
+        rng, size = np.random.default_rng(0), len(season.fatigue_rates)
+        more = {f"noise_{n}": rng.normal(size=size).tolist() for n in range(4)}
+        more["district"] = [f"D{each}" for each in rng.integers(50, size=size)]
+        world = SeasonWorld(replace(season, features=season.features | more), program)
+    else:
+        scenario = SCENARIOS[scenario_name]
+        problem = replace(scenario.draw(min(users, PLAYED_USERS), seed=0), cohorts=None)
+        program = default_program(problem, seed=0)
+        world = MarkovWorld(problem, scenario.noise_kwh, 0, program)
+    loop = Loop(program.model_copy(update={"epoch_events": 3}))
+    deque(play(world, loop, events), 0)
+    small = loop.engine.epoch(whole=False).evidence
+    evidence = small.take(users=np.arange(users) % len(small.cohorts))
+    grids = {name: getattr(evidence, name) for name in ("states", "signalled", "reduction_kwh")}
+    evidence = replace(evidence, **{name: np.ascontiguousarray(x) for name, x in grids.items()})
+    rng = np.random.default_rng(0)
+    for row in evidence.reduction_kwh:
         row += 0.1 * rng.standard_normal(users, np.float32)
-    evidence = Evidence(
-        contexts=small.contexts,
-        hours=small.hours,
-        budgets=small.budgets,
-        states=small.states.take(copied, axis=1),
-        signalled=small.signalled.take(copied, axis=1),
-        reduction_kwh=kwh,
-        cohorts=small.cohorts[copied],
-        enrolled=small.enrolled[copied],
-    )
-    return evidence, program.model_copy(update={"budget": scenario.budget_share})
+    return evidence, program.model_copy(update={"budget": 0.2})
 
 
 def timed(label, work):
@@ -84,15 +89,14 @@ def estimating_against_solving(evidence, program):
 
 def main():
     arguments = parse_size(__doc__)
-    evidence, program = large_evidence(arguments.users, arguments.events)
-    print(f"{arguments.users:,} users, {arguments.events} events, cohorts hidden")
+    evidence, program = large_evidence(arguments.users, arguments.events, arguments.scenario)
+    print(f"{arguments.users:,} users, {arguments.events} events of {arguments.scenario}")
 
     estimating_against_solving(evidence, program)
     _, model = timed("learn: estimate, solve and pack", lambda: learn(evidence, program))
     rows, states = np.arange(arguments.users), evidence.states[-1]
-    _, (_, kwh) = timed("score one event", lambda: model.score(rows, 0, states, 2.0, 1.0))
-    expected_kwh = np.broadcast_to(kwh, evidence.states.shape)
-    timed("measure drift", lambda: measure_drift(evidence, expected_kwh, program))
+    timed("look up one event", lambda: model.look_up(rows, 0, states))
+    timed("measure drift", lambda: measure_drift(evidence, program))
     peak_gib = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # Linux counts KiB.
     print(f"peak memory, evidence included: {peak_gib:.2f} GiB (target: at most 4)")
 

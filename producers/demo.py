@@ -1,7 +1,6 @@
-"""The same simulated fleet, on the same random draws, under three programs.
+"""The same simulated fleet, on the same random draws, under the learner and under its rivals.
 
-One has the learner. One has no learner, so that its decider chooses at random. The third is handed
-the true model. Every figure is then read back from the topics.
+Each is a program of its own on the topics. The rivals have a decider and no learner.
 """
 
 from collections.abc import Callable
@@ -11,45 +10,50 @@ from pathlib import Path
 
 import numpy as np
 
-from crb.pipeline.arrays import Floats
 from crb.pipeline.engine.models import NamedModel
 from crb.pipeline.learning.model import Model, half_precision
 from crb.pipeline.planning.solve import solve
-from crb.pipeline.transport.feed import read_topic
+from crb.pipeline.simulation.markov_world import MarkovWorld
+from crb.pipeline.simulation.season import RIVALS, rivals_program
+from crb.pipeline.simulation.summer import SUMMER
 from crb.pipeline.transport.log import Log
 from crb.pipeline.transport.newest import newest_model_and_report
 from crb.pipeline.transport.topics import topic_name
+from crb.pipeline.transport.wire.decisions import summary_of
 from crb.pipeline.transport.wire.models import encode_model
 from crb.producers.lockstep import Lockstep, Workers
 from crb.producers.publisher import Publisher
-from crb.producers.simulated import FIRST_START, NOTICE, SimulatedFleet
+from crb.producers.simulated import SimulatedFleet
 from crb.schemas.fields import to_micros
-from crb.schemas.inputs import OutcomeBatch
-from crb.schemas.message import parse
-from crb.schemas.program import Exploration, Program
+from crb.schemas.outputs import DecisionSummary
+from crb.schemas.program import Program
 
-POLICIES = ("random", "index", "learner")
 _SPAN_ENDS = (1, 3, 6, 12, 25, 50, 100, 200, 500)
+_SEASON_SPAN = 5
 
 
 @dataclass(frozen=True)
 class Span:
-    """Mean measured kWh for each event, by policy, over events `first` to `last`, from 1."""
+    """Mean true kWh for each event, over events `first` to `last`, from 1."""
 
     first: int
     last: int
-    kwh: dict[str, float]
+    kwh: dict[str, float]  # By policy, the lottery first and the best informed last.
 
     @property
     def progress(self) -> float | None:
-        """0 at the random policy's level, 1 at the index policy's."""
-        room_kwh = self.kwh["index"] - self.kwh["random"]
-        return (self.kwh["learner"] - self.kwh["random"]) / room_kwh if room_kwh > 0 else None
+        """0 at the first policy's level, and 1 at the last one's."""
+        lottery_kwh, *_, best_kwh = self.kwh.values()
+        room_kwh = best_kwh - lottery_kwh
+        return (self.kwh["learner"] - lottery_kwh) / room_kwh if room_kwh > 0 else None
 
 
 @dataclass(frozen=True)
 class DemoResult:
     spans: list[Span]
+    whole: Span
+    decisions: list[DecisionSummary]  # The learner's.
+    held: int  # How many of their intervals held the true kWh.
     multipliers: dict[str, dict[str, float]]  # By policy, then by context.
 
 
@@ -72,7 +76,10 @@ def free_program_path(log: Log, folder: Path) -> Path:
         path
         for name in names
         if not (path := folder / f"{name}.toml").exists()
-        and not {topic_name(_name(name, policy), "contexts") for policy in POLICIES} & set(topics)
+        and not {
+            topic_name(_name(name, policy), "contexts") for policy in (*RIVALS, "index", "learner")
+        }
+        & set(topics)
     )
 
 
@@ -83,47 +90,55 @@ def run_demo(
     hire: Callable[[Log, Program], Workers],
     advance: Callable[[], None],
 ) -> DemoResult:
-    kwh, multipliers = {}, {}
-    for policy in POLICIES:
+    kwh, multipliers, decisions = {name: np.zeros(events) for name in policies_of(program)}, {}, []
+    # The learner comes last, since commands without --program look at the latest one.
+    for policy in sorted(kwh, key="learner".__eq__):
         own = program.model_copy(update={"name": _name(program.name, policy)})
-        if policy == "index":  # As in the paper: no exploring, and the budget is always filled.
-            greedy = Exploration(mode="paper", start=0.0, end=0.0)
-            own = own.model_copy(update={"exploration": greedy})
-        fleet = SimulatedFleet(own)
-        if policy == "index":
-            _, records = encode_model(_true_model(fleet), own)
-            Publisher(log, own.name).records("models", records)
+        if policy != "learner":
+            own = rivals_program(policy, own)
+        fleet = SimulatedFleet(own, oracle=policy == "oracle")
+        if isinstance(fleet.world, MarkovWorld) and policy == "index":
+            Publisher(log, own.name).records(
+                "models", encode_model(_true_model(fleet.world), own)[1]
+            )
         workers = hire(log, own)
         workers = workers if policy == "learner" else _DeciderAlone(workers)
-        for _ in fleet.play(Lockstep(log, own, workers), events):
+        for number, played in enumerate(fleet.play(Lockstep(log, own, workers), events)):
+            kwh[policy][number] = played.true_kwh
+            decisions += [summary_of(played.decision)] * (policy == "learner")
             advance()
-        kwh[policy] = _measured_kwh(log, own.name)
         if manifest := newest_model_and_report(log, own.name, settled=True)[0]:
             multipliers[policy] = manifest.multipliers
-    edges = [0, *(end for end in _SPAN_ENDS if end < events), events]
-    spans = [
-        Span(start + 1, stop, {policy: float(kwh[policy][start:stop].mean()) for policy in kwh})
-        for start, stop in pairwise(edges)
-    ]
-    return DemoResult(spans, multipliers)
+
+    def span(start: int, stop: int) -> Span:
+        return Span(start + 1, stop, {name: float(kwh[name][start:stop].mean()) for name in kwh})
+
+    ends = (
+        _SPAN_ENDS
+        if "index" in kwh
+        else range(_SEASON_SPAN, events, _SEASON_SPAN * (events // 50 + 1))
+    )
+    edges = [0, *(end for end in ends if end < events), events]
+    bounds = np.array(
+        [(each.expected_kwh_low, each.expected_kwh_high) for each in decisions], float
+    )
+    held = int(((bounds[:, 0] <= kwh["learner"]) & (kwh["learner"] <= bounds[:, 1])).sum())
+    spans = [span(start, stop) for start, stop in pairwise(edges)]
+    return DemoResult(spans, span(0, events), decisions, held, multipliers)
+
+
+def policies_of(program: Program) -> tuple[str, ...]:
+    if program.simulation and program.simulation.scenario == SUMMER:
+        return "random", "largest", "learner", "oracle"
+    return "random", "learner", "index"
 
 
 def _name(program_name: str, policy: str) -> str:
     return program_name if policy == "learner" else f"{program_name}-{policy}"
 
 
-def _measured_kwh(log: Log, program_name: str) -> Floats:
-    """[T], the signalled users' reductions."""
-    totals: dict[str, float] = {}
-    for record in read_topic(log, topic_name(program_name, "outcomes")):
-        batch = parse(OutcomeBatch, record.value)
-        kwh = float(np.dot(batch.each("signalled"), batch.each("reduction_kwh")))
-        totals[batch.event_id] = totals.get(batch.event_id, 0.0) + kwh
-    return np.array([kwh for _, kwh in sorted(totals.items(), key=lambda p: (len(p[0]), p[0]))])
-
-
-def _true_model(fleet: SimulatedFleet) -> NamedModel:
-    problem = fleet.problem
+def _true_model(world: MarkovWorld) -> NamedModel:
+    problem = world.problem
     solution = solve(problem)
     rewards = problem.user_models(slice(0, problem.users))[1]
     # The last row is for a user whom the model does not know, and there is none.
@@ -144,4 +159,4 @@ def _true_model(fleet: SimulatedFleet) -> NamedModel:
         converged=solution.converged,
         iterations=solution.iterations,
     )
-    return NamedModel(model, fleet.users.names, [], "true", 0, to_micros(FIRST_START - NOTICE))
+    return NamedModel(model, world.user_ids, [], "true", 0, to_micros(world.context().announced_at))

@@ -3,26 +3,21 @@
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from crb.pipeline.arrays import Bools, Floats
-from crb.pipeline.planning.problem import Problem
 from crb.pipeline.records.roster import Roster
-from crb.pipeline.simulation.fleet import Fleet
-from crb.pipeline.simulation.scenarios import SCENARIOS, Scenario
+from crb.pipeline.simulation.markov_world import MarkovWorld
+from crb.pipeline.simulation.scenarios import SCENARIOS
+from crb.pipeline.simulation.season import SeasonWorld
+from crb.pipeline.simulation.summer import SUMMER, draw_summer
+from crb.pipeline.simulation.world import Response, World
 from crb.producers.lockstep import Lockstep
 from crb.schemas.errors import InputError
-from crb.schemas.inputs import Context, EnrollmentBatch, ObservationBatch, OutcomeBatch
 from crb.schemas.outputs import Decision
 from crb.schemas.program import Program, Simulation
 
 DEFAULT_SIMULATION = Simulation(scenario="heat-wave")
-FIRST_START = datetime(2024, 6, 1, 17, tzinfo=UTC)
-NOTICE = timedelta(hours=4)
-_LENGTH = timedelta(hours=1)
-_METERING_DELAY = timedelta(hours=6)
 
 
 @dataclass(frozen=True)
@@ -35,100 +30,71 @@ class ResponseChange:
 class Played:
     decision: Decision
     measured_kwh: float  # Of the signalled users.
+    true_kwh: float
 
 
 class SimulatedFleet:
-    """One event a day. The program's seed fixes the fleet, so a later run carries on from here."""
+    """The program's seed fixes the fleet, so a later run carries on from here."""
 
-    def __init__(self, program: Program, drift: ResponseChange | None = None) -> None:
-        simulation = program.simulation or DEFAULT_SIMULATION
-        self.scenario = find_scenario(simulation.scenario)
-        labels = program.states.labels
-        if labels and len(labels) != len(self.scenario.state_labels):
-            raise InputError(
-                f"states.labels: the scenario {simulation.scenario} has "
-                f"{len(self.scenario.state_labels)} states, and the program has {len(labels)}"
-            )
-        self.problem: Problem = self.scenario.draw(simulation.users, program.seed)
-        digits = len(str(simulation.users))
-        self.users = Roster([f"home-{row + 1:0{digits}}" for row in range(simulation.users)])
-        self._program, self._drift = program, drift
-        self._fleet = Fleet(self.problem, self.scenario.noise_kwh, program.seed)
-        self._played = 0
+    def __init__(
+        self, program: Program, drift: ResponseChange | None = None, *, oracle: bool = False
+    ) -> None:
+        self.world = _world_of(program, oracle)
+        self._users, self._drift, self._played = Roster(self.world.user_ids), drift, 0
+        self._unsent: list[Response] = []
 
     def play(self, lockstep: Lockstep, events: int, pause_s: float = 0.0) -> Iterator[Played]:
-        last = None
         for decision in lockstep.earlier_decisions():
-            if decision.event_id == self._event_id:
-                last = decision, *self._react(decision)
-        self._enroll(lockstep)
-        if last:  # The last run may have ended before it sent these.
-            self._send_outcomes(lockstep, *last)
-        for _ in range(events):
-            decision = lockstep.decide(self._announce(lockstep))
-            signalled, measured_kwh = self._react(decision)
-            self._send_outcomes(lockstep, decision, signalled, measured_kwh)
-            yield Played(decision, float(measured_kwh[signalled].sum()))
+            if decision.event_id == self.world.context().event_id:
+                # The last run may have ended before it sent those that were not yet due.
+                self._unsent = [x for x in self._unsent if x.observed_at > decision.announced_at]
+                self._react(decision)
+        lockstep.send([self.world.enrollment()])
+        self._send_outcomes(lockstep)
+        for remaining in reversed(range(events)):
+            lockstep.send(self.world.news())
+            played = self._react(lockstep.decide(self.world.context()))
+            self._send_outcomes(lockstep)
+            while not remaining and self._unsent:
+                lockstep.send([self._unsent.pop(0).outcomes])
+                lockstep.learn(len(self._users))
+            yield played
             time.sleep(pause_s)
 
-    @property
-    def _event_id(self) -> str:
-        return f"event-{self._played + 1:04}"
-
-    def _enroll(self, lockstep: Lockstep) -> None:
-        cohorts, labels = self.problem.cohorts, np.array(self.scenario.cohort_labels, object)
-        lockstep.publisher.batch(
-            EnrollmentBatch.model_construct(
-                user_id=self.users.names,
-                action="join",
-                observed_at=FIRST_START - timedelta(days=1),
-                cohort=labels[cohorts].tolist() if len(labels) > 1 else None,
-            )
-        )
-
-    def _announce(self, lockstep: Lockstep) -> Context:
-        start = FIRST_START + timedelta(days=self._played)
-        if labels := self._program.states.labels:
-            states = np.array(labels, object)[self._fleet.states].tolist()
-            lockstep.publisher.batch(
-                ObservationBatch.model_construct(
-                    user_id=self.users.names, state=states, observed_at=start - NOTICE
-                )
-            )
-        # A program with other contexts gets the scenario's spread evenly over its own.
-        names = self._program.contexts.names
-        position = self._fleet.context * len(names) // len(self.scenario.context_labels)
-        return Context(
-            event_id=self._event_id,
-            announced_at=start - NOTICE,
-            start=start,
-            end=start + _LENGTH,
-            context=names[position],
-            mode="simulated",
-        )
-
-    def _react(self, decision: Decision) -> tuple[Bools, Floats]:
+    def _react(self, decision: Decision) -> Played:
         if self._drift and self._played >= self._drift.after_events:
-            self._fleet.response = self._drift.response
-        signalled = np.isin(np.arange(len(self.users)), self.users.find(decision.selected))
+            self.world.response = self._drift.response
+        signalled = np.isin(np.arange(len(self._users)), self._users.find(decision.selected))
+        response = self.world.respond(signalled)
         self._played += 1
-        return signalled, self._fleet.step(signalled)[1].round(4)
+        self._unsent.append(response)
+        measured_kwh = float(np.dot(signalled, response.outcomes.each("reduction_kwh")))
+        return Played(decision, measured_kwh, float(response.true_kwh[signalled].sum()))
 
-    def _send_outcomes(
-        self, lockstep: Lockstep, decision: Decision, signalled: Bools, measured_kwh: Floats
-    ) -> None:
-        outcomes = OutcomeBatch.model_construct(
-            event_id=decision.event_id,
-            user_id=self.users.names,
-            signalled=signalled.tolist(),
-            reduction_kwh=measured_kwh.tolist(),
-            observed_at=decision.end + _METERING_DELAY,
+    def _send_outcomes(self, lockstep: Lockstep) -> None:
+        """Those that are observed by the next announcement."""
+        until = self.world.context().announced_at
+        lockstep.send(each.outcomes for each in self._unsent if each.observed_at <= until)
+        self._unsent = [each for each in self._unsent if each.observed_at > until]
+        lockstep.learn(len(self._users))
+
+
+def require_scenario(name: str) -> None:
+    if name != SUMMER and name not in SCENARIOS:
+        raise InputError(f"scenario: {name!r} is not one of {', '.join([SUMMER, *SCENARIOS])}")
+
+
+def _world_of(program: Program, oracle: bool) -> World:
+    simulation = program.simulation or DEFAULT_SIMULATION
+    require_scenario(simulation.scenario)
+    scenario, labels = SCENARIOS.get(simulation.scenario), program.states.labels
+    states = len(scenario.state_labels) if scenario else 0
+    if labels and len(labels) != states:
+        raise InputError(
+            f"states.labels: the scenario {simulation.scenario} has {states} states, "
+            f"and the program has {len(labels)}"
         )
-        lockstep.send([outcomes])
-        lockstep.learn(len(self.users))
-
-
-def find_scenario(name: str) -> Scenario:
-    if name not in SCENARIOS:
-        raise InputError(f"scenario: {name!r} is not one of {', '.join(SCENARIOS)}")
-    return SCENARIOS[name]
+    if scenario is None:
+        return SeasonWorld(draw_summer(simulation.users, program.seed), program, oracle=oracle)
+    problem = scenario.draw(simulation.users, program.seed)
+    return MarkovWorld(problem, scenario.noise_kwh, program.seed, program, scenario.cohort_labels)

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from datetime import datetime
 from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import Discriminator, Field, SkipValidation, Tag, model_validator
 
 from crb.schemas.fields import Budget, Id, Kwh, Number, Time
 from crb.schemas.message import Message
@@ -21,6 +21,8 @@ _Column = Annotated[
     Annotated[list[_Value], Tag("row")] | Annotated[_Value, Tag("value")],
     Discriminator(lambda column: "row" if isinstance(column, list) else "value"),
 ]
+
+_Feature = float | bool | Id | None
 
 
 class Context(Message):
@@ -55,7 +57,8 @@ class Batch(Message):
     @classmethod
     def of(cls, single: Message) -> "Batch":
         fields: dict[str, Any] = dict(single)
-        fields["user_id"] = [fields["user_id"]]
+        for name in fields.keys() & {"user_id", "features"}:
+            fields[name] = [fields[name]]
         return cls.model_construct(**fields)
 
     def each(self, field: str) -> list[Any]:
@@ -66,7 +69,8 @@ class Batch(Message):
     @model_validator(mode="after")
     def _check_lengths(self) -> Self:
         for field, column in self:
-            if isinstance(column, list) and len(column) != len(self.user_id):
+            listed = isinstance(column, list) and field != "features"
+            if listed and len(column) != len(self.user_id):
                 raise ValueError(f"{field} has {len(column)} values for {len(self.user_id)} users")
         return self
 
@@ -95,6 +99,9 @@ class Enrollment(Message):
     """For unavailable. A later record with the same start replaces the period."""
     cohort: Id | None = None
     """With join: a group of users who are thought to behave alike."""
+    # The engine checks features, so that a bad one cannot cost a user the rest of the record.
+    features: SkipValidation[dict[Id, _Feature] | None] = None
+    """Numbers and labels by name; null forgets one. `load_kw` is the usual load in event hours."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -110,6 +117,7 @@ class EnrollmentBatch(Batch):
     start: _Column[Time | None] = None
     end: _Column[Time | None] = None
     cohort: _Column[Id | None] = None
+    features: SkipValidation[dict[Id, list[_Feature] | _Feature] | None] = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

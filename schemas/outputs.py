@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 from crb.schemas.fields import Budget, Id, Number, Probability, Time
 from crb.schemas.inputs import Mode
 from crb.schemas.message import Message, Reason
+from crb.schemas.model_terms import ModelTerms
 
 StatusName = Literal[
     "selected",
@@ -33,6 +34,8 @@ class DecisionSummary(Message):
     end: Time
     decided_at: Time
     context: str
+    features: dict[Id, Number] = Field(default_factory=dict)
+    """The event's own, as announced."""
     budget: _Count
     """The most signals that this event may have."""
     event_budget: Budget | None = None
@@ -50,7 +53,10 @@ class DecisionSummary(Message):
     multipliers: dict[str, Number]
     """λ for each context."""
     expected_kwh: Number | None
-    """What the model expects of the selected users together."""
+    """What the model expects of the selected users together; null until it has measured any."""
+    expected_kwh_low: Number | None = None
+    expected_kwh_high: Number | None = None
+    """A 90% interval for what the signals will really save."""
     states: list[str]
     """The labels that `users.state` points into."""
     notes: list[str]
@@ -140,6 +146,8 @@ class ModelManifest(Message):
     chunks: _Count
     sha256: str
     """Of the chunks' data, joined."""
+    terms: ModelTerms | None = None
+    """For the decider alone: their form may change with any release."""
 
 
 class DeadLetter(Message):

@@ -120,6 +120,13 @@ class States(_Section):
     def derived(self) -> bool:
         return self.labels is None
 
+    @property
+    def half_lives_days(self) -> tuple[float, ...]:
+        """Those at which fatigue is followed. Between them they can stand for any in between."""
+        return (
+            (self.fatigue_half_life_days, self.fatigue_half_life_days / 4) if self.derived else ()
+        )
+
     @cached_property
     def names(self) -> tuple[str, ...]:
         return DERIVED_STATES if self.labels is None else tuple(self.labels)

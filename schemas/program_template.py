@@ -8,7 +8,7 @@ from crb.schemas.program import Exploration, Learning, Simulation
 
 _BINS = """\
 # Events carry raw features, and each combination of bins is a context.
-bins = { temperature_c = [10, 20, 26, 30, 34] }
+bins = { temperature_c = EDGES }
 # Or events carry one of these labels:
 # labels = ["mild", "hot", "extreme"]"""
 
@@ -52,8 +52,8 @@ memory_events = {learning.memory_events}  # How many of the latest events the le
 [rules]
 # max_signals = 10  # The most signals for a user
 # period_days = 90  # in any period of this length.
-# min_rest_hours = 48  # From the end of one of a user's events to the start of the next.
-# control_share = 0.05  # Left unsignalled at random. Measuring savings and backtests need it.
+min_rest_hours = 0  # From the end of a user's event to the start of the next. 0 forbids overlaps.
+control_share = 0.03  # Left unsignalled at random. Measuring savings and backtests need it.
 # signal_cost = 0.5  # This and the next may be tables by context, like the budget.
 # value_per_kwh = 1.0
 # fill_budget = true  # Signal even users who are expected to cost more than they give.
@@ -71,10 +71,13 @@ def program_text(
     simulation: Simulation | None = None,
     contexts: Sequence[str] = (),
     states: Sequence[str] = (),
+    edges_c: Sequence[int] = (10, 20, 26, 30, 34),
 ) -> str:
     text = _TEMPLATE.format(
         name=re.sub(r"[^A-Za-z0-9_-]+", "-", name).strip("_-")[:100] or "program",
-        contexts=f"labels = {json.dumps(list(contexts))}" if contexts else _BINS,
+        contexts=f"labels = {json.dumps(list(contexts))}"
+        if contexts
+        else _BINS.replace("EDGES", str(list(edges_c))),
         states=_listed(states) if states else _DERIVED,
         exploration=Exploration(),
         learning=Learning(),

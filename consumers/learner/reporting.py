@@ -56,7 +56,7 @@ class Reporter:
             self._models[named.epoch] = replace(named.model, indices=named.model.indices[:0].copy())
             self._models = dict(sorted(self._models.items())[-2:])
         try:
-            fields = vars(measure_drift(seen.evidence, seen.expected_kwh, self._program))
+            fields = vars(measure_drift(seen.evidence, self._program))
             if len(self._models) == 2:
                 change = model_change(*self._models.values())
                 multipliers, effects = change.multipliers, change.effects

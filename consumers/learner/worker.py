@@ -78,6 +78,8 @@ class Learner:
         self._quiet = True
         self.intake.read_decisions(lambda part, _: self._note_change(part.event_id, np.inf))
         self.intake.read_contexts()
+        if self.intake.read_users("enrollments"):
+            self._note_news(1)
         self.intake.read_outcomes(self._note_change)
         self.session.caught_up()
 
@@ -134,7 +136,10 @@ class Learner:
 
     def _note_change(self, event_id: str, rows: float) -> None:
         if rows and event_id in self.engine.history.entries:
-            self._news += rows
-            self._quiet = False
-            self.unlearned_since_s = self.unlearned_since_s or time.time()
+            self._note_news(rows)
             self._reporter.forget(event_id)
+
+    def _note_news(self, rows: float) -> None:
+        self._news += rows
+        self._quiet = False
+        self.unlearned_since_s = self.unlearned_since_s or time.time()

@@ -91,6 +91,10 @@ def _decisions(decider: "Decider") -> Iterator[Figure]:
     yield Figure(
         "last_decision_expected_kwh", "What the model expects of the last event.", last.expected_kwh
     )
+    for end, kwh in (("low", last.expected_kwh_low), ("high", last.expected_kwh_high)):
+        yield Figure(
+            f"last_decision_expected_{end}_kwh", f"The {end} end of its 90% interval.", kwh
+        )
 
 
 def _model_age(manifest: ModelManifest | None) -> Iterator[Figure]:

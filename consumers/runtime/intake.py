@@ -71,11 +71,14 @@ class Intake:
                 "event %r may have had a decision that is lost; it gets no other", event_id
             )
 
-    def read_users(self, kind: str) -> None:
-        """Enrollments or observations."""
+    def read_users(self, kind: str) -> bool:
+        """Enrollments or observations. True if any had features, which a model depends on."""
+        featured = False
         for records in self._session.read(kind):
             for rows in decode_rows(kind, records, self._session.refuser(kind)):
                 self._take(kind, rows)
+                featured |= getattr(rows.batch, "features", None) is not None
+        return featured
 
     def read_outcomes(self, on_outcomes: OnOutcomes = _nothing) -> None:
         pending = self._engine.pending

@@ -11,8 +11,8 @@ import polars as pl
 from crb.api.engine import ProgramSource, read_program
 from crb.api.reading import FileOptions, PathOrFrame, log_notes, read_options, table_source
 from crb.pipeline.backtest import run
+from crb.pipeline.backtest.inputs import read_inputs
 from crb.pipeline.backtest.report import require_free, write_report
-from crb.pipeline.tables.event_log import read_event_log
 from crb.schemas.fields import checked_budget
 
 
@@ -31,6 +31,7 @@ def backtest(
     *,
     budget: float | Iterable[float] = (),
     program: ProgramSource | None = None,
+    users: PathOrFrame | None = None,
     outcome_delay_hours: float = 0.0,
     report: str | os.PathLike[str] | None = None,
     **file_options: Unpack[FileOptions],
@@ -59,16 +60,17 @@ def backtest(
     budgets = [*map(checked_budget, budget if isinstance(budget, Iterable) else [budget])]
     source, page = table_source(log), None if report is None else Path(report)
     require_free(
-        page, [Path(each) for each in (log, program) if isinstance(each, str | os.PathLike)]
+        page, [Path(each) for each in (log, program, users) if isinstance(each, str | os.PathLike)]
     )
     settings = None if program is None else read_program(program)
-    events = read_event_log(source, read_options(file_options))
-    found = run.backtest(events, settings, budgets, outcome_delay_hours=outcome_delay_hours)
-    log_notes([*events.notes, *(f"assumed {each}" for each in found.assumed)])
+    of_users = None if users is None else table_source(users)
+    events, features, notes = read_inputs(source, of_users, read_options(file_options))
+    found = run.backtest(
+        events, settings, budgets, outcome_delay_hours=outcome_delay_hours, users=features
+    )
+    log_notes([*notes, *(f"assumed {each}" for each in found.assumed)])
     if page:
-        write_report(
-            page, found, source.name if isinstance(source, Path) else "a frame", events.notes
-        )
+        write_report(page, found, source.name if isinstance(source, Path) else "a frame", notes)
 
     rows = []
     for name, each in found.budgets[0].policies.items():

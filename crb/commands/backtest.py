@@ -25,6 +25,13 @@ if TYPE_CHECKING:
 )
 @options.optional_program
 @click.option(
+    "--users",
+    "users_path",
+    type=options.TABLE,
+    metavar="FILE",
+    help="A row for each user: user_id and any features, such as load_kw.",
+)
+@click.option(
     "--outcome-delay-hours",
     type=float,
     default=0.0,
@@ -40,6 +47,7 @@ def command(
     log_path: Path,
     budgets: tuple[float, ...],
     program_path: Path | None,
+    users_path: Path | None,
     outcome_delay_hours: float,
     report_path: Path | None,
     read_options: ReadOptions,
@@ -51,24 +59,24 @@ def command(
     Example:
       crb backtest examples/event_log.csv --budget 12 --report report.html
     """
+    from crb.pipeline.backtest.inputs import read_inputs
     from crb.pipeline.backtest.report import require_free, write_report
     from crb.pipeline.backtest.run import backtest
-    from crb.pipeline.tables.event_log import read_event_log
     from crb.schemas.program import load_program
 
-    require_free(report_path, [path for path in (log_path, program_path) if path])
+    require_free(report_path, [path for path in (log_path, program_path, users_path) if path])
     program = load_program(program_path) if program_path else None
-    log = read_event_log(log_path, read_options)
-    for line in log.notes:
+    log, users, notes = read_inputs(log_path, users_path, read_options)
+    for line in notes:
         terminal.note(line)
     with terminal.progress(
         "Walking forward", len(log.event_ids) * (len(set(budgets)) or 1)
     ) as advance:
-        result = backtest(log, program, budgets, advance, outcome_delay_hours)
+        result = backtest(log, program, budgets, advance, outcome_delay_hours, users)
 
     try:
         if report_path:
-            write_report(report_path, result, log_path.name, log.notes)
+            write_report(report_path, result, log_path.name, notes)
     finally:
         # A report that cannot be written must not cost the result.
         _print(result, as_json)

@@ -20,6 +20,7 @@ def command(
     Example:
       crb explain event-0012 home-042 --program trial.toml
     """
+    from crb.consumers.explain import read_factors
     from crb.opening import open_topics
     from crb.pipeline.selection.explain import explain
     from crb.pipeline.transport.newest import find_decision
@@ -27,11 +28,14 @@ def command(
 
     with open_topics(broker, program_path) as (log, name):
         decision = find_decision(log, name, event_id)
-    if decision is None:
-        raise InputError(f"program {name} has no decision for event {event_id!r}")
-    why = explain(decision, user_id)
+        if decision is None:
+            raise InputError(f"program {name} has no decision for event {event_id!r}")
+        why = explain(decision, user_id)
+        factors = read_factors(log, name, decision, user_id)
     if as_json:
-        terminal.print_json(vars(why))
+        terminal.print_json(
+            vars(why) | {"factors": None if factors is None else [*map(vars, factors)]}
+        )
         return
     verdict = "was selected" if why.selected else "was not selected"
     click.echo(f"{user_id} {verdict} for {event_id}: {why.reason}.\n")
@@ -47,3 +51,6 @@ def command(
         "model": why.model or "none yet",
     }
     terminal.print_facts(facts)
+    if factors:
+        click.echo("\nWhat raised or lowered the expected kWh, against an unknown user:")
+        terminal.print_facts({each.cause: f"× {each.factor:.2f}" for each in factors})

@@ -7,7 +7,9 @@ from crb import options, terminal
 
 @click.command("init")
 @click.argument("file", type=options.NEW_FILE)
-@click.option("--scenario", metavar="NAME", help="Fit it to a simulated fleet: heat-wave or paper.")
+@click.option(
+    "--scenario", metavar="NAME", help="Fit it to a simulated fleet: summer, heat-wave or paper."
+)
 @click.option("--users", type=click.IntRange(1, 100_000_000), metavar="N", help="The fleet's size.")
 def command(file: Path, scenario: str | None, users: int | None) -> None:
     """Write a commented program file.

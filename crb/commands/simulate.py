@@ -13,7 +13,17 @@ if TYPE_CHECKING:
     from crb.pipeline.planning.problem import Problem
     from crb.pipeline.simulation.compare import Earnings
 
-_POLICIES = ("learner", "paper-learner", "index", "myopic", "restless", "random")
+_POLICIES = (
+    "learner",
+    "paper-learner",
+    "index",
+    "myopic",
+    "restless",
+    "oracle",
+    "largest",
+    "random",
+)
+_SEASON_POLICIES = ("learner", "oracle", "largest", "random")
 _DEFAULT_POLICIES = ("learner", "index", "myopic", "restless", "random")
 _DEFAULT_USERS = 500
 
@@ -37,15 +47,12 @@ class _ManyPolicies(click.Command):
     "policies",
     type=click.Choice(_POLICIES),
     multiple=True,
-    default=_DEFAULT_POLICIES,
-    help="One or more policies.  [default: all but paper-learner]",
+    help="One or more policies.  [default: all that fit, but paper-learner]",
 )
 @click.option(
     "--events",
     type=click.IntRange(1, 1_000_000),
-    default=100,
-    show_default=True,
-    help="Events in a round.",
+    help="Events in a round.  [default: 30 in summer, or 100]",
 )
 @click.option(
     "--rounds",
@@ -58,7 +65,9 @@ class _ManyPolicies(click.Command):
     "--seed", type=click.IntRange(0), default=0, show_default=True, help="Fixes every draw."
 )
 @click.option(
-    "--users", type=click.IntRange(1, 100_000_000), help="A scenario's users.  [default: 500]"
+    "--users",
+    type=click.IntRange(1, 100_000_000),
+    help="A scenario's users.  [default: 2000 in summer, or 500]",
 )
 @click.option(
     "--noise-kwh",
@@ -70,7 +79,7 @@ class _ManyPolicies(click.Command):
 def command(
     source: str,
     policies: tuple[str, ...],
-    events: int,
+    events: int | None,
     rounds: int,
     seed: int,
     users: int | None,
@@ -80,31 +89,54 @@ def command(
 ) -> None:
     """Compare policies on the same random draws.
 
-    The scenarios are `paper` and `heat-wave`. The two learners see only contexts, states, cohorts
-    and noisy outcomes; `index`, `myopic` and `restless` are given the true model.
+    The scenarios are `summer`, `paper` and `heat-wave`. The two learners see only what the workers
+    would. In `summer`, `largest` signals the highest loads, and `oracle` knows each true effect. In
+    the others, `index`, `myopic` and `restless` are given the true model.
 
     \b
     Example:
+      crb simulate summer
       crb simulate heat-wave --policy learner index random --events 60
     """
-    from crb.pipeline.simulation.compare import compare
+    from crb.pipeline.simulation import summer
+    from crb.pipeline.simulation.compare import compare, compare_seasons
 
-    problem, noise_kwh = _fleet(source, users, seed, noise_kwh)
-    if hide_cohorts:
-        problem = replace(problem, cohorts=None)
-    policies = tuple(dict.fromkeys(policies))
+    is_summer = source == summer.SUMMER
+    usual = _SEASON_POLICIES if is_summer else _DEFAULT_POLICIES
+    policies, events = (
+        tuple(dict.fromkeys(policies or usual)),
+        events or (summer.EVENTS if is_summer else 100),
+    )
+    for policy in set(policies) - {*usual, "paper-learner"}:
+        raise InputError(f"{source} has no policy {policy}; choose from {', '.join(usual)}")
     with terminal.progress("Simulating", len(policies) * rounds * events) as advance:
-        results = compare(
-            problem,
-            policies,
-            events=events,
-            rounds=rounds,
-            seed=seed,
-            noise_kwh=noise_kwh,
-            after_event=advance,
-        )
+        if is_summer:
+            if noise_kwh is not None:
+                raise InputError(
+                    "--noise-kwh does not go with summer, whose homes each have their own"
+                )
+            users = users or summer.USERS
+            seasons = [summer.draw_summer(users, seed + each) for each in range(rounds)]
+            results = compare_seasons(
+                seasons, summer.summer_program(seed), policies, events, advance
+            )
+        else:
+            problem, noise_kwh = _fleet(source, users, seed, noise_kwh)
+            problem, users = (
+                replace(problem, cohorts=None) if hide_cohorts else problem,
+                problem.users,
+            )
+            results = compare(
+                problem,
+                policies,
+                events=events,
+                rounds=rounds,
+                seed=seed,
+                noise_kwh=noise_kwh,
+                after_event=advance,
+            )
     if as_json:
-        settings = {"users": problem.users, "events": events, "rounds": rounds, "seed": seed}
+        settings = {"users": users, "events": events, "rounds": rounds, "seed": seed}
         by_policy = {
             name: {
                 "discounted_kwh": earnings.discounted_kwh,
@@ -115,8 +147,9 @@ def command(
         }
         terminal.print_json({**settings, "noise_kwh": noise_kwh, "policies": by_policy})
     else:
-        sizes = f"users {problem.users:,}, events {events:,}, rounds {rounds:,}"
-        _print_summary(f"{source}: {sizes}, meter noise {noise_kwh:g} kWh", results, events)
+        sizes = f"users {users:,}, events {events:,}, rounds {rounds:,}"
+        noise = "" if noise_kwh is None else f", meter noise {noise_kwh:g} kWh"
+        _print_summary(f"{source}: {sizes}{noise}", results, events)
 
 
 def _fleet(
@@ -132,7 +165,9 @@ def _fleet(
         problem = scenario.draw(users or _DEFAULT_USERS, seed)
         return problem, scenario.noise_kwh if noise_kwh is None else noise_kwh
     if not Path(source).exists():
-        raise InputError(f"{source} is neither a file nor a scenario ({', '.join(SCENARIOS)})")
+        raise InputError(
+            f"{source} is neither a file nor a scenario (summer, {', '.join(SCENARIOS)})"
+        )
     problem = read_problem(Path(source))
     if users not in (None, problem.users):
         raise InputError(f"--users is {users}, but {source} has {problem.users}; leave it out")
@@ -141,12 +176,13 @@ def _fleet(
 
 def _print_summary(title: str, results: "dict[str, Earnings]", events: int) -> None:
     headers = ["policy", "discounted\nkWh", "standard\nerror", "kWh an\nevent"]
-    best = results.get("index")
+    yardstick = "oracle" if "oracle" in results else "index"
+    best = results.get(yardstick)
     # A share of nothing, or of a loss, would mislead.
     starts = [
         start for start in sorted({0, events // 2}) if best and best.kwh_by_event[start:].sum() > 0
     ]
-    headers += [f"share of index,\nevents {start + 1}–{events}" for start in starts]
+    headers += [f"share of {yardstick},\nevents {start + 1}–{events}" for start in starts]
     rows = []
     for name, earnings in results.items():
         figures = earnings.discounted_kwh, earnings.standard_error, earnings.kwh_by_event.mean()

@@ -32,7 +32,7 @@ def command(program_path: Path | None, broker: str, as_json: bool) -> None:
     with open_topics(broker, program_path) as (log, name):
         status = read_status(log, name)
     if as_json:
-        click.echo(status.model_dump_json())
+        click.echo(status.model_dump_json(exclude={"model": {"terms"}}))
         return
     _overview(status)
     if status.last_decision:
@@ -66,6 +66,8 @@ def _decision(last: "DecisionSummary") -> None:
         "enrolled": f"{last.enrolled:,}",
         "expected": figure(last.expected_kwh, "{:,.1f} kWh"),
     }
+    if last.expected_kwh_low is not None:
+        facts["90% interval"] = f"{last.expected_kwh_low:,.1f} to {last.expected_kwh_high:,.1f} kWh"
     terminal.print_facts(facts | ({"notes": "; ".join(last.notes)} if last.notes else {}))
 
 

@@ -102,9 +102,13 @@ def _last_decision() -> list[Panel]:
         ),
         panels.figures(
             "Expected",
-            "What the model expects of all of the selected users.",
+            "What the model expects of all of the selected users, and its 90% interval.",
             KWH,
-            {"expected": value("last_decision_expected_kwh")},
+            {
+                "low": value("last_decision_expected_low_kwh"),
+                "expected": value("last_decision_expected_kwh"),
+                "high": value("last_decision_expected_high_kwh"),
+            },
         ),
         panels.figures(
             "Outcomes in",

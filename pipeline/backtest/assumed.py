@@ -17,7 +17,8 @@ from crb.schemas.program import Program, build_program
 
 # Fixed and not taken from the log, so that later events never change an earlier one's context.
 _TEMPERATURE_EDGES_C = [5.0, 15.0, 25.0, 32.0]
-_ASSUMED_BINS = {"temperature_c": _TEMPERATURE_EDGES_C}
+# For a log whose first event is colder than the lowest of those.
+_COLD_EDGES_C = [-18.0, -12.0, -5.0, 5.0, 25.0]
 _BUDGET_SHARE = 0.2
 
 
@@ -40,8 +41,10 @@ def assume_program(log: EventLog, budget: float | None, name: str) -> Assumed:
         settings["contexts"] = {"labels": labels}
         notes.append(f"contexts: the log's {len(labels)} labels")
     elif temperature_c is not None and not np.isnan(temperature_c[0]):
-        settings["contexts"] = {"bins": _ASSUMED_BINS}
-        edges = ", ".join(f"{edge:g}" for edge in _TEMPERATURE_EDGES_C)
+        is_cold = temperature_c[0] < _TEMPERATURE_EDGES_C[0]
+        edges_c = _COLD_EDGES_C if is_cold else _TEMPERATURE_EDGES_C
+        settings["contexts"] = {"bins": {"temperature_c": edges_c}}
+        edges = ", ".join(f"{edge:g}" for edge in edges_c)
         notes.append(f"contexts: temperature_c, cut at {edges} °C")
         if gaps := int(np.isnan(temperature_c).sum()):
             notes[-1] += f"; where it is empty ({gaps} of the events), that of the event before"
@@ -74,7 +77,8 @@ def log_events(log: EventLog, program: Program) -> list[Event]:
             for name, values in log.features.items()
             if not np.isnan(values[position])
         }
-        lacks_weather = contexts.bins == _ASSUMED_BINS and "temperature_c" not in features
+        assumed = [{"temperature_c": each} for each in (_TEMPERATURE_EDGES_C, _COLD_EDGES_C)]
+        lacks_weather = contexts.bins in assumed and "temperature_c" not in features
         if label is None and lacks_weather and events:
             label = contexts.names[events[-1].context]
         try:
@@ -82,5 +86,7 @@ def log_events(log: EventLog, program: Program) -> list[Event]:
         except InputError as error:
             raise InputError(f"event {event_id!r} of the log: {error}") from None
         start_us = int(log.start_us[position])
-        events.append(Event(event_id, start_us, start_us, int(log.end_us[position]), context))
+        events.append(
+            Event(event_id, start_us, start_us, int(log.end_us[position]), context, None, features)
+        )
     return events

@@ -21,6 +21,7 @@ COLOURS = {
     "paper-learner": "#8a63b8",
     "myopic": "#d98a1f",
     "restless": "#4a8fd0",
+    "largest": "#b5483a",
     "random": "#98a1aa",
     "logged": "#26303a",
 }

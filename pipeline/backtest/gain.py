@@ -22,12 +22,12 @@ from enum import StrEnum
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
 
 from crb.pipeline.arrays import Bools, Floats
 from crb.pipeline.backtest.expectation import expect
 from crb.pipeline.backtest.intervals import Estimate, Interval, effective_size
 from crb.pipeline.backtest.observed import Observed
+from crb.pipeline.backtest.placebo_luck import expected_luck_kwh, most_luck_kwh
 from crb.pipeline.backtest.propensity import find_propensities
 
 NEARLY_ALL = 0.9
@@ -52,7 +52,7 @@ class Gain:
     method: Method
     effective_sample_size: float  # Of the outcomes under the action that has fewer.
     supported_share: float  # Of the policy's signals; the estimate is for these.
-    # How much of the gain could come from choosing users whose placebo bias is too low by luck.
+    # How much more of the gain could come from users whose placebo bias is too low by luck.
     luck_kwh: float = 0.0
 
     def interval(self) -> Interval:
@@ -84,7 +84,11 @@ class OffPolicyEvaluator:
         """`chosen` [T, N] is the policy's chance of signalling each user, given earlier events."""
         gain = self._best_supported(chosen, chosen)
         if isinstance(gain, Gain) and gain.method is Method.PLACEBO:
-            return replace(gain, luck_kwh=self._luck_kwh(chosen * self.scored[:, None]))
+            chosen = chosen * self.scored[:, None]
+            luck = Estimate.mean(self._expected_luck_kwh, chosen).for_these_users()
+            most_kwh = most_luck_kwh(self._observed, chosen)
+            rest_kwh = max(most_kwh - luck.value, 0)
+            return replace(gain, kwh_per_signal=gain.kwh_per_signal - luck, luck_kwh=rest_kwh)
         return gain
 
     def logged_gain(self) -> Gain | NotEstimable:
@@ -160,25 +164,9 @@ class OffPolicyEvaluator:
         shown_kwh = np.where(counts > 0, total_kwh / np.maximum(counts, 1), usual_kwh)
         return weights, shown_kwh[:, None].astype(np.float32)
 
-    def _luck_kwh(self, chosen: Floats) -> float:
-        """The winner's curse, were each user's error in the placebo bias to last the whole log.
-
-        The policy is taken to favour users in the very order of their apparent response. Of the
-        variance of that, the error's part is then selected along with the real part.
-        """
-        observed = self._observed
-        measured = observed.signalled & observed.known & observed.debiased
-        counts = measured.sum(axis=0)
-        if observed.bias_error_kwh is None:
-            return 0.0
-        weights, users = chosen * measured, counts > 0
-        error = np.average(np.nan_to_num(observed.bias_error_kwh) ** 2, weights=weights)
-        totals_kwh = self._reduction_kwh.sum(axis=0, where=measured, dtype=float)
-        spread = max(np.var(totals_kwh[users] / counts[users]), error)
-        favour = np.sort(weights.sum(axis=0, dtype=float)[users] / counts[users])
-        scores = ndtri((np.arange(len(favour)) + 0.5) / len(favour))
-        selection = max(np.average(scores, weights=favour), 0.0)
-        return float(selection * error / np.sqrt(spread)) if error else 0.0
+    @cached_property
+    def _expected_luck_kwh(self) -> Floats:
+        return expected_luck_kwh(self._observed)
 
     @cached_property
     def _reduction_kwh(self) -> Floats:

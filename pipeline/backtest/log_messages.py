@@ -7,11 +7,14 @@ an event is announced at its start, and its outcomes are observed a fixed delay 
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime
+from typing import Any
 
 import numpy as np
+import polars as pl
 
 from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints
 from crb.pipeline.backtest.assumed import log_events
+from crb.pipeline.records.features import LOAD_KW
 from crb.pipeline.tables.event_log import EventLog
 from crb.schemas.errors import InputError
 from crb.schemas.fields import HOUR_US, from_micros
@@ -26,14 +29,22 @@ class LogMessages:
     """For each position in turn, send `before`, have `context` decided, and send `after`."""
 
     def __init__(
-        self, log: EventLog, program: Program, budget: float | None, delay_hours: float = 0.0
+        self,
+        log: EventLog,
+        program: Program,
+        budget: float | None,
+        delay_hours: float = 0.0,
+        users: pl.DataFrame | None = None,
     ) -> None:
+        """`users` has a row of features for each user_id, known from the first event on."""
         _require_programs_states(log, program)
         if not 0 <= delay_hours <= _MOST_DELAY_HOURS:
             raise InputError(
                 f"the outcomes' delay is {delay_hours} hours; give 0 to {_MOST_DELAY_HOURS:,}"
             )
         self.log, self.program, self.budget = log, program, budget
+        self._features = None if users is None else _features_of(log, users)
+        self.knows_load = log.load_kw is not None or LOAD_KW in (self._features or ())
         self._delay_us = round(delay_hours * HOUR_US)
         self._user_ids = np.array(log.user_ids, object)
         # Each a microsecond or more before the next, so that events may differ in their users.
@@ -67,6 +78,7 @@ class LogMessages:
             start=from_micros(event.start_us),
             end=from_micros(event.end_us),
             context=self.program.contexts.names[event.context],
+            features=event.features,
             budget=event.budget,
             mode="replay",
         )
@@ -113,12 +125,26 @@ class LogMessages:
             cohorts = log.cohorts[position]
             changed |= present & (cohorts != UNKNOWN) & (cohorts != log.cohorts[position - 1])
             cohort = np.array([*(log.cohort_labels or []), None], object)[cohorts[changed]].tolist()
+        features: dict[str, Any] = {}
+        if self._features:
+            features = {
+                name: column.filter(changed).to_list() for name, column in self._features.items()
+            }
         yield EnrollmentBatch.model_construct(
             user_id=self._user_ids[changed].tolist(),
             action=np.where(present[changed], "join", "leave").tolist(),
             observed_at=moment,
             cohort=cohort,
+            features=features or None,
         )
+        if log.load_kw is not None:
+            told = present & ~np.isnan(log.load_kw[position])
+            yield EnrollmentBatch.model_construct(
+                user_id=self._user_ids[told].tolist(),
+                action="join",
+                observed_at=moment,
+                features={LOAD_KW: log.load_kw[position, told].tolist()},
+            )
         if self.program.states.labels and log.states is not None:
             seen = log.states[position] != UNKNOWN
             yield ObservationBatch.model_construct(
@@ -126,6 +152,19 @@ class LogMessages:
                 state=np.array(log.state_labels, object)[log.states[position, seen]].tolist(),
                 observed_at=moment,
             )
+
+
+def _features_of(log: EventLog, users: pl.DataFrame) -> dict[str, pl.Series]:
+    """In the order of the log's users. The log's own load, which is for each event, wins."""
+    ids = pl.DataFrame({"user_id": log.user_ids})
+    if not ids["user_id"].is_in(users["user_id"].implode()).any():
+        raise InputError(
+            f"--users has none of the log's users, who have ids such as {log.user_ids[0]!r}. "
+            "Check for lost leading zeros"
+        )
+    joined = ids.join(users, on="user_id", how="left", maintain_order="left")
+    unused = ["user_id", *([LOAD_KW] if log.load_kw is not None else [])]
+    return joined.drop(unused, strict=False).to_dict()
 
 
 def _require_programs_states(log: EventLog, program: Program) -> None:
@@ -148,4 +187,4 @@ def _listed(values: Floats) -> list[float | None]:
 def _times(micros: Ints) -> datetime | list[datetime]:
     distinct, which = np.unique(micros, return_inverse=True)
     times = np.array([from_micros(each) for each in distinct], object)
-    return times[0] if len(times) == 1 else times[which].tolist()  # type: ignore[no-any-return]
+    return from_micros(distinct[0]) if len(times) == 1 else list(times[which].tolist())

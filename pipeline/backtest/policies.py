@@ -12,11 +12,11 @@ from crb.pipeline.engine.models import HeldModel
 from crb.pipeline.learning.budgets import expected_budgets
 from crb.pipeline.records.evidence import Evidence
 from crb.pipeline.records.roster import Roster
-from crb.pipeline.selection.decide import Scores
+from crb.pipeline.selection.scores import Scores
 from crb.schemas.program import Contexts, Program
 
 LOGGED = "logged"
-POLICIES = ("learner", "paper-learner", "myopic", "restless", "random")
+POLICIES = ("learner", "paper-learner", "myopic", "restless", "largest", "random")
 
 # In a large fleet the paper's learner would cost more than all the others together. So it learns
 # anew only when the events have grown by this factor.
@@ -46,6 +46,8 @@ class Scorer:
         """Without scores, the choice is by lot."""
         if policy == "random":
             return None
+        if policy == "largest":
+            return candidates.scores_by_load(program)
         learner = "learner" if policy == "myopic" else policy
         held = self._learn(learner, program, epoch) if epoch else None
         event, contexts = candidates.event, len(program.contexts.names)
@@ -56,7 +58,7 @@ class Scorer:
         scores = candidates.scores(program, held)
         if scores and policy == "restless":
             return replace(scores, multipliers=np.resize(scores.multipliers, contexts))
-        if scores and policy == "myopic":
+        if scores and scores.expected_kwh is not None and policy == "myopic":
             value = program.by_context(program.rules.value_per_kwh)[event.context]
             cost = program.by_context(program.rules.signal_cost)[event.context]
             gain = value * scores.expected_kwh - cost
@@ -85,7 +87,12 @@ class Scorer:
 
 
 def program_of(policy: str, program: Program) -> Program:
-    """All policies keep the program's rules, and all but the paper's its exploration."""
+    """All policies keep the program's rules, and all but the paper's its exploration.
+
+    `largest` learns nothing, so it has no cause to explore.
+    """
+    if policy == "largest":
+        return _with(program, "exploration", start=0.0, end=0.0)
     if policy != "paper-learner":
         return _with(program, "learning", method="pooled")
     return _with(_with(program, "learning", method="paper"), "exploration", mode="paper")

@@ -17,6 +17,7 @@ class PolicyResult:
     kwh_per_signal: Interval | None = None
     versus_logged: Interval | None = None
     versus_random: Interval | None = None
+    versus_largest: Interval | None = None
     method: Method | None = None
     effective_sample_size: float | None = None
     supported_share: float | None = None

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
+import polars as pl
 
 from crb.pipeline.arrays import Floats, Ints
 from crb.pipeline.backtest import quality
@@ -32,6 +33,7 @@ def backtest(
     budgets: Sequence[float] = (),
     after_event: Callable[[], None] = lambda: None,
     outcome_delay_hours: float = 0.0,
+    users: pl.DataFrame | None = None,
 ) -> Backtest:
     """`budgets` replace the program's. `after_event` is called for each event and budget."""
     assumed, is_assumed = [], program is None
@@ -43,9 +45,11 @@ def backtest(
     evaluator = OffPolicyEvaluator(observed)
 
     results, warnings = [], quality.log_warnings(log, observed, evaluator)
+    if users is not None and (lacking := len({*log.user_ids} - {*users["user_id"]})):
+        warnings.append(f"{lacking:,} of the log's users have no row of features.")
     each_budget: Sequence[float | None] = list(dict.fromkeys(budgets)) or [None]
     for budget in each_budget:
-        messages = LogMessages(log, program, budget, outcome_delay_hours)
+        messages = LogMessages(log, program, budget, outcome_delay_hours, users)
         walked = walk(messages, after_event=after_event, assumed=is_assumed)
         results.append(_judge_budget(messages, evaluator, walked))
         if walked.unconverged:
@@ -100,10 +104,9 @@ def _timing(log: EventLog, delay_hours: float) -> list[str]:
 def _judge_budget(
     messages: LogMessages, evaluator: OffPolicyEvaluator, walked: Walk
 ) -> BudgetResult:
-    references = {
-        LOGGED: evaluator.logged_gain(),
-        "random": evaluator.gain(walked.choices["random"].probability),
-    }
+    rivals = walked.choices.keys() & {"random", "largest"}
+    references = {name: evaluator.gain(walked.choices[name].probability) for name in rivals}
+    references[LOGGED] = evaluator.logged_gain()
     policies = {}
     for name, chosen in {**walked.choices, LOGGED: None}.items():
         signals: Floats = messages.log.signalled * 1.0 if chosen is None else chosen.probability
@@ -143,6 +146,7 @@ def _summarise(
         kwh_per_signal=gain.interval(),
         versus_logged=versus.get(LOGGED),
         versus_random=versus.get("random"),
+        versus_largest=versus.get("largest"),
         method=gain.method,
         effective_sample_size=gain.effective_sample_size,
         supported_share=gain.supported_share,

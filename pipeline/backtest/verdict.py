@@ -47,7 +47,11 @@ def verdict(policies: dict[str, PolicyResult]) -> list[str]:
             "This log shows no gain from the learner's signals.",
             f"The estimate is {_each(gain)}, which may be zero.",
         ]
-    others = {"the logged signals": learner.versus_logged, "a lottery": learner.versus_random}
+    others = {
+        "the logged signals": learner.versus_logged,
+        "a lottery": learner.versus_random,
+        "signalling the largest users": learner.versus_largest,
+    }
     for other, difference in others.items():
         if difference:
             sentences.append(_compared(difference, other))

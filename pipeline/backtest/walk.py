@@ -49,6 +49,7 @@ def walk(
     """An `assumed` program knows only of the labels that have appeared so far."""
     engine, shape = Engine(messages.program), messages.log.present.shape
     engine.users.roster.add(messages.log.user_ids)  # So that its rows are the log's columns.
+    policies = [name for name in policies if name != "largest" or messages.knows_load]
     choices = {
         name: Choices(np.zeros(shape, bool), np.zeros(shape, np.float32)) for name in policies
     }

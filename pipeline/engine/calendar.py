@@ -120,5 +120,6 @@ class Calendar:
         announced_us, start_us, end_us = map(
             to_micros, (context.announced_at, context.start, context.end)
         )
-        event = Event(context.event_id, announced_us, start_us, end_us, position, context.budget)
+        own = context.budget, context.features
+        event = Event(context.event_id, announced_us, start_us, end_us, position, *own)
         return Announced(event, context, received_us)

@@ -4,17 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crb.pipeline.arrays import UNKNOWN, Bools, Ints
+from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints
 from crb.pipeline.engine.calendar import Calendar
+from crb.pipeline.engine.features import FeatureStore
 from crb.pipeline.engine.models import HeldModel
 from crb.pipeline.engine.users import Users
+from crb.pipeline.learning.feature_terms import relative_sizes
 from crb.pipeline.records.directory import JOINED
 from crb.pipeline.records.event import Event
+from crb.pipeline.records.features import LOAD_KW
 from crb.pipeline.records.ledger import Entry, pasts
 from crb.pipeline.records.status import Status
-from crb.pipeline.selection.decide import Scores, score
 from crb.pipeline.selection.derived import derive_states
 from crb.pipeline.selection.rules import apply_limits
+from crb.pipeline.selection.scores import Scores, score, score_by_load
 from crb.schemas.program import Program
 
 
@@ -27,15 +30,28 @@ class Candidates:
     status: Ints  # [N], ELIGIBLE or why not
     states: Ints  # [N], or UNKNOWN
     stale: Bools  # [N], where the state is from before the previous event
+    fatigue: Floats  # [H, N], at each of the program's half-lives
     cohorts: Ints  # [N], positions in cohort_labels, or UNKNOWN
     cohort_labels: list[str]
+    features: FeatureStore
     notes: list[str]
 
     def scores(self, program: Program, held: HeldModel | None) -> Scores | None:
+        """Without scores, the choice is by lot."""
         if held is None:
-            return None
+            return self.scores_by_load(program) if program.learning.method == "pooled" else None
+        model, sizes = held.model, None
         model_rows = held.rows(self.rows, self.cohorts, self.cohort_labels)
-        return score(program, self.event, held.model, model_rows, self.states)
+        new = np.flatnonzero(model_rows >= model.users)
+        if len(new) and model.terms and model.terms.size.size:
+            features = self.features.at(self.event.announced_us, self.rows[new])
+            sizes = np.ones(len(self.rows), np.float32)
+            sizes[new] = relative_sizes(model.terms.size, features, len(new))
+        return score(program, self.event, model, model_rows, self.states, self.fatigue, sizes)
+
+    def scores_by_load(self, program: Program) -> Scores | None:
+        known = self.features.at(self.event.announced_us, self.rows, [LOAD_KW]).numbers
+        return score_by_load(known[LOAD_KW], len(program.contexts.names)) if known else None
 
 
 def find_candidates(
@@ -51,12 +67,12 @@ def find_candidates(
     notes = []
     if program.states.derived:
         history = pasts(recent, rows, event.announced_us)
-        states = derive_states(program.states, event, history, len(rows))
+        states, fatigue = derive_states(program.states, event, history, len(rows))
         stale = np.zeros(len(rows), bool)
     else:
         oldest_us = event.announced_us - program.lateness_us
         everyone, observed_us = directory.states_at(event, known, oldest_us)
-        states = everyone[rows]
+        states, fatigue = everyone[rows], np.empty((0, len(rows)), np.float32)
         stale = (states != UNKNOWN) & (observed_us[rows] <= calendar.previous_start_us(event))
         counted = {
             "users with no known state, scored by their mean over states": states == UNKNOWN,
@@ -67,4 +83,15 @@ def find_candidates(
         }
         notes = [f"{what}: {who.sum():,}" for what, who in counted.items() if who.any()]
     cohorts = directory.cohorts_at(event, known)[rows]
-    return Candidates(event, rows, status, states, stale, cohorts, users.cohorts.names, notes)
+    return Candidates(
+        event,
+        rows,
+        status,
+        states,
+        stale,
+        fatigue,
+        cohorts,
+        users.cohorts.names,
+        users.features,
+        notes,
+    )

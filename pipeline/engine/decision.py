@@ -12,7 +12,8 @@ from crb.pipeline.arrays import UNKNOWN, Floats, Ints
 from crb.pipeline.engine.candidates import Candidates
 from crb.pipeline.engine.models import HeldModel
 from crb.pipeline.records.status import STATUS_NAMES, Status, is_selected
-from crb.pipeline.selection.decide import Scores, Selection
+from crb.pipeline.selection.decide import Selection
+from crb.pipeline.selection.scores import Scores
 from crb.schemas.inputs import Context
 from crb.schemas.outputs import Decision, DecisionSummary, DecisionUsers
 from crb.schemas.program import Program
@@ -40,13 +41,14 @@ class Draft:
         candidates, scores = self.candidates, self.scores
         user_ids, status = self.user_ids[rows], self.selection.status[rows]
         states, cohorts, has_stale = self._labels
+        expected_kwh = scores.expected_kwh if scores else None
         columns = DecisionUsers.model_construct(
             user_id=user_ids,
             status=STATUS_NAMES[status].tolist(),
             state=states[candidates.states[rows]].tolist(),
             probability=self.selection.probability[rows].tolist(),
             index=_short(scores.index[rows]) if scores else None,
-            expected_kwh=_short(scores.expected_kwh[rows]) if scores else None,
+            expected_kwh=None if expected_kwh is None else _short(expected_kwh[rows]),
             cohort=None if cohorts is None else cohorts[candidates.cohorts[rows]].tolist(),
             stale=candidates.stale[rows].tolist() if has_stale else None,
         )
@@ -84,9 +86,18 @@ def summarise(
     elif selected.sum() < min(selection.budget, enrolled):
         notes.insert(0, _why_unspent(selection.status))
     if not held and selected.any():
-        notes.append("no model was ready, so all users were taken as equal")
+        taken = "the largest users were put first" if scores else "all users were taken as equal"
+        notes.append(f"no model was ready, so {taken}")
     elif held and not held.model.converged:
         notes.append(f"the model's solve stopped at a gap of {held.model.gap:.2g}")
+
+    total_kwh = low_kwh = high_kwh = None
+    if scores and scores.expected_kwh is not None:
+        total_kwh = float(scores.expected_kwh[selected].sum(dtype=float))
+        if scores.uncertainty:
+            low_kwh, high_kwh = scores.uncertainty.interval(scores.expected_kwh[selected])
+    elif held and selected.any():
+        notes.append("no signal has been measured yet, so nothing is forecast")
 
     names = program.contexts.names
     multipliers = held.model.multipliers.tolist() if held else [0.0] * len(names)
@@ -98,6 +109,7 @@ def summarise(
         end=context.end,
         decided_at=now,
         context=names[candidates.event.context],
+        features=context.features,
         budget=selection.budget,
         event_budget=context.budget,
         enrolled=enrolled,
@@ -107,7 +119,9 @@ def summarise(
         epsilon=selection.epsilon,
         model=held.version if held else None,
         multipliers=dict(zip(names, multipliers, strict=True)),
-        expected_kwh=float(scores.expected_kwh[selected].sum(dtype=float)) if scores else None,
+        expected_kwh=total_kwh,
+        expected_kwh_low=low_kwh,
+        expected_kwh_high=high_kwh,
         states=list(program.states.names),
         notes=notes,
     )

@@ -36,7 +36,7 @@ class Engine:
     def __init__(self, program: Program, *, decides: bool = True, learns: bool = True) -> None:
         self.program = program
         self.calendar = Calendar(program)
-        self.users = Users(program, self.calendar)
+        self.users = Users(program, self.calendar, decides)
         self.history = History(program, self.calendar, self.users, decides, learns)
         self.pending = PendingOutcomes(self.calendar, program.lateness_us)
 
@@ -45,7 +45,7 @@ class Engine:
         found: list[BadRows] = []
         match batch:
             case EnrollmentBatch():
-                self.users.enroll(batch)
+                found = self.users.enroll(batch)
             case ObservationBatch():
                 found = self.users.observe(batch, received_us)
             case OutcomeBatch() if batch.event_id in self.calendar.decided:

@@ -10,6 +10,7 @@ from crb.pipeline.arrays import UNKNOWN, Floats, Ints
 from crb.pipeline.engine.models import NamedModel
 from crb.pipeline.engine.users import Users
 from crb.pipeline.records.evidence import Evidence
+from crb.pipeline.records.features import UserFeatures
 from crb.pipeline.records.ledger import Entry
 from crb.pipeline.records.status import Status
 from crb.schemas.program import Program
@@ -26,7 +27,6 @@ class Epoch:
 
     number: int
     evidence: Evidence
-    expected_kwh: Floats  # [T, N], as each decision stated it, or NaN
     user_ids: list[str]
     cohort_labels: list[str]
     as_of_us: int
@@ -51,7 +51,8 @@ class Epoch:
     def version(self, program: Program) -> str:
         digest = hashlib.sha256(program.model_dump_json().encode())
         digest.update(to_json([__version__, self.user_ids, self.cohort_labels, self.as_of_us]))
-        for array in vars(self.evidence).values():
+        for name, array in self.evidence.named_arrays():
+            digest.update(name.encode())
             digest.update(np.ascontiguousarray(array).data)
         return f"{self.number}-{digest.hexdigest()[:12]}"
 
@@ -70,31 +71,40 @@ def copy_epoch(number: int, entries: list[Entry], users: Users, known_us: int | 
     used = labels[np.isin(labels, cohort)]
     renumbered = np.full(len(labels) + 1, UNKNOWN, np.int32)
     renumbered[used] = np.arange(len(used))
-    evidence = _gather(entries, rows, renumbered[cohort], known_us)
-    expected_kwh = np.empty(evidence.states.shape, np.float32)
-    for position, entry in enumerate(entries):
-        expected_kwh[position] = entry.read("expected_kwh", rows)
-    names = users.roster.names_of(rows), users.cohorts.names_of(used)
     as_of_us = max(entry.latest_us(known_us) for entry in entries)
-    return Epoch(number, evidence, expected_kwh, *names, as_of_us)
+    evidence = _gather(
+        entries, rows, renumbered[cohort], users.features.at(as_of_us, rows), known_us
+    )
+    return Epoch(
+        number, evidence, users.roster.names_of(rows), users.cohorts.names_of(used), as_of_us
+    )
 
 
-def _gather(entries: list[Entry], rows: Ints, cohorts: Ints, known_us: int | None) -> Evidence:
+def _gather(
+    entries: list[Entry], rows: Ints, cohorts: Ints, features: UserFeatures, known_us: int | None
+) -> Evidence:
     shape = len(entries), len(rows)
     states = np.empty(shape, np.int8)
     signalled = np.empty(shape, bool)
-    reduction_kwh = np.empty(shape, np.float32)
+    reduction_kwh, expected_kwh = np.empty((2, *shape), np.float32)
     for position, entry in enumerate(entries):
         past = entry.past(rows, known_us)
         states[position] = entry.read("states", rows)
         signalled[position], reduction_kwh[position] = past.signalled, past.reduction_kwh
+        expected_kwh[position] = entry.read("expected_kwh", rows)
+    events = [entry.event for entry in entries]
+    names = sorted({name for event in events for name in event.features})
     return Evidence(
-        contexts=np.array([entry.event.context for entry in entries]),
-        hours=np.array([entry.event.hours for entry in entries]),
-        budgets=np.array([entry.event.budget for entry in entries], float),
+        contexts=np.array([event.context for event in events]),
+        start_us=np.array([event.start_us for event in events]),
+        hours=np.array([event.hours for event in events]),
+        budgets=np.array([event.budget for event in events], float),
+        covariates={x: np.array([event.features.get(x) for event in events], float) for x in names},
         states=states,
         signalled=signalled,
         reduction_kwh=reduction_kwh,
+        expected_kwh=expected_kwh,
         cohorts=cohorts,
+        features=features,
         enrolled=entries[-1].read("status", rows) != Status.NOT_ENROLLED,
     )

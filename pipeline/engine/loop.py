@@ -17,8 +17,8 @@ from crb.schemas.program import Program
 
 
 class Loop:
-    def __init__(self, program: Program) -> None:
-        self.engine = Engine(program)
+    def __init__(self, program: Program, *, learns: bool = True) -> None:
+        self.engine, self._learns = Engine(program, learns=learns), learns
         self.held: HeldModel | None = None
         self._pending: dict[str, list[OutcomeBatch]] = defaultdict(list)
 
@@ -35,7 +35,7 @@ class Loop:
         announced = engine.calendar.waiting.get(context.event_id)
         if announced is None:
             return None
-        epoch = engine.epoch(announced.event.announced_us)
+        epoch = engine.epoch(announced.event.announced_us) if self._learns else None
         self.held = relearn(epoch, engine.program, self.held, engine.users.roster)
         draft = engine.draft(announced, self.held, now)
         engine.record(draft.message())

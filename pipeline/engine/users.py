@@ -5,6 +5,7 @@ import numpy as np
 from crb.pipeline.arrays import UNKNOWN, Ints, Saved
 from crb.pipeline.engine.calendar import Calendar
 from crb.pipeline.engine.columns import BadRows, micros
+from crb.pipeline.engine.features import FeatureStore
 from crb.pipeline.records.directory import JOINED, LEFT, Directory
 from crb.pipeline.records.roster import Roster
 from crb.pipeline.records.timeline import Timeline, pack_facts
@@ -18,17 +19,25 @@ _STATES_AT_LEAST = 2_000_000
 
 
 class Users:
-    def __init__(self, program: Program, calendar: Calendar) -> None:
+    def __init__(self, program: Program, calendar: Calendar, decides: bool) -> None:
+        """Unless it `decides`, it keeps only the users' features: decisions tell the rest."""
         self.roster = Roster()
         self.cohorts = Roster()
         self.directory = Directory()
-        self._program, self._calendar = program, calendar
+        self.features = FeatureStore()
+        self._program, self._calendar, self._decides = program, calendar, decides
         self._states_after_thinning = 0
 
-    def enroll(self, batch: EnrollmentBatch) -> None:
-        users = self.roster.add(batch.user_id)
+    def enroll(self, batch: EnrollmentBatch) -> list[BadRows]:
+        users, observed_us = self.roster.add(batch.user_id), micros(batch, "observed_at")
+        if self._decides:
+            self._take_actions(batch, users, observed_us)
+        return (
+            [] if batch.features is None else self.features.take(batch.features, users, observed_us)
+        )
+
+    def _take_actions(self, batch: EnrollmentBatch, users: Ints, observed_us: Ints) -> None:
         action = np.array(batch.each("action"))
-        observed_us = micros(batch, "observed_at")
         start_us = micros(batch, "start", otherwise=observed_us)
         cohorts = self.cohorts.add(batch.each("cohort"))
         away, joins = action == "unavailable", action == "join"
@@ -70,13 +79,16 @@ class Users:
         horizon_us = self._calendar.not_after_waiting(self._calendar.clock_us)
         self.directory.states.forget_before(horizon_us)
         self.directory.forget_enrollments_before(horizon_us - self._program.lateness_us)
+        self.features.forget_before(horizon_us - self._program.lateness_us)
 
     def save(self) -> Saved:
         timelines = {name: timeline.facts for name, timeline in vars(self.directory).items()}
-        return {"ids": self.roster.pack(), "cohorts": self.cohorts.pack(), "timelines": timelines}
+        names = {"ids": self.roster.pack(), "cohorts": self.cohorts.pack()}
+        return names | {"timelines": timelines, "features": self.features.save()}
 
     def restore(self, saved: Saved) -> None:
         self.roster, self.cohorts = Roster.unpack(saved["ids"]), Roster.unpack(saved["cohorts"])
+        self.features = FeatureStore(saved.get("features"))
         timelines = saved["timelines"].items()
         self.directory = Directory(**{name: Timeline(facts) for name, facts in timelines})
 

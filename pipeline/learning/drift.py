@@ -3,23 +3,27 @@
 An event's *surprise* is what its signalled users delivered, net of the baseline's error, less what
 was expected of them, as a share of what was expected. The alarm is a two-sided CUSUM of
 log-likelihood ratios for a lasting surprise of ±25% against none. A surprise's variance is its
-sampling error, plus how much surprises have been seen to jump from one event to the next, plus a
-floor, so that a large fleet does not make a small misfit significant. No event counts for more
-than half of the threshold.
+sampling error plus a floor, so that a large fleet does not make a small misfit significant. It is
+scaled up by as much as surprises have been seen to jump from one event to the next. No event counts
+for more than half of the threshold.
 
 Everything is recomputed from the evidence, on a sample of users, so restarts do not matter.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from crb.pipeline.arrays import UNKNOWN, Floats, Ints
+from crb.pipeline.learning.fatigue import fatigue_before
 from crb.pipeline.learning.learn import estimate
 from crb.pipeline.learning.model import Model
-from crb.pipeline.learning.pooled.baseline_error import fit_baseline
+from crb.pipeline.learning.pooled.baseline_error import BaselineError
+from crb.pipeline.learning.pooled.design import Design
 from crb.pipeline.learning.pooled.families import Families
 from crb.pipeline.learning.pooled.rates import RateScreen
+from crb.pipeline.learning.pooled.signals import Signals
+from crb.pipeline.learning.pooled.track_record import ForecastCheck, check_forecasts
 from crb.pipeline.records.evidence import Evidence
 from crb.schemas.program import Program
 
@@ -29,6 +33,9 @@ _MOST_FROM_AN_EVENT = _THRESHOLD / 2
 # The sum stops here, so that the alarm clears two good events after the misfit has ended.
 _CEILING = 1.75 * _THRESHOLD
 _LEAST_ERROR = 0.05
+# The same users are chosen again and again, and their baselines' errors last for days. So it takes
+# about this many events to tell as much as one independent event would.
+_PERSISTENCE = 4.0
 # The error to expect of a prediction for a context that was seen once. It falls with each event.
 _FIRST_ERROR = 0.3
 _JUMPS_REMEMBERED = 20
@@ -62,29 +69,18 @@ class ModelChange:
     effects: float  # Of the fleet's mean effect, by context and state.
 
 
-@dataclass(frozen=True)
-class _Test:
-    surprise: float
-    sampling_variance: float
-    error_kwh: float
-    earlier_events: int  # In the same context, with measured signals.
-
-
-def measure_drift(evidence: Evidence, expected_kwh: Floats, program: Program) -> Drift:
-    """`expected_kwh` [T, N] is what the model in force predicted, NaN where there was none.
-
-    Only the entries of signalled users are read.
-    """
+def measure_drift(evidence: Evidence, program: Program) -> Drift:
     cells = len(program.contexts.names), len(program.states.names) + 1
     families = Families.of(evidence, cells[0] * cells[1])
-    tests = _tests(evidence, expected_kwh, families, cells)
+    sample = evidence.take(users=families.sample)
+    tests = _checks(sample, families, cells)
     level = _cusum(tests) / _THRESHOLD
     return Drift(
         alarm=level >= 1,
         alarm_level=level,
         surprise=tests[-1].surprise if tests else None,
         reward_error_kwh=tests[-1].error_kwh if tests else None,
-        transition_log_loss=_transition_log_loss(evidence, families.sample, program),
+        transition_log_loss=_transition_log_loss(sample, program),
         context_shift=_context_shift(evidence.contexts, cells[0]),
     )
 
@@ -106,77 +102,42 @@ def model_change(old: Model, new: Model) -> ModelChange:
     )
 
 
-def _tests(
-    evidence: Evidence, expected_kwh: Floats, families: Families, cells: tuple[int, int]
-) -> list[_Test]:
-    sample = families.sample
-    reader = RateScreen.fit(evidence, sample, np.ones(len(evidence.contexts)), cells)
-    readings = reader.read(sample)
-    family = families.of_cohort[evidence.cohorts[sample]]
-    baseline = fit_baseline(reader, readings, family, families.count)
-    data = baseline.correct(*reader.sum(readings, baseline.event_errors), family)
-    unit_kwh = reader.unit_kwh_per_hour * evidence.hours
-    expected = expected_kwh[:, sample] / unit_kwh[:, None]
-
-    tests, earlier = [], np.zeros(cells[0], int)
-    for event, context in enumerate(evidence.contexts):
-        rates, signalled = readings.rates[event], readings.signalled[event]
-        measured = signalled & ~np.isnan(rates)
-        users = np.flatnonzero(measured & np.isfinite(expected[event]))
-        size = np.abs(expected[event, users]).sum()
-        if size > 0:
-            own_errors = data.errors[context, readings.states[event, users], users]
-            errors = rates[users] - baseline.event_errors[event] - own_errors
-            errors -= expected[event, users]
-            noise = data.noise[users].sum() / reader.weights[event]
-            variance = max(np.square(errors - errors.mean()).sum(), noise)
-            variance += len(users) ** 2 * baseline.event_variances[event]
-            error_kwh = np.sqrt(np.square(errors).mean()) * unit_kwh[event]
-            surprise, variance = float(errors.sum() / size), float(variance / size**2)
-            tests.append(_Test(surprise, variance, float(error_kwh), int(earlier[context])))
-        earlier[context] += measured.any()
-    return tests
+def _checks(sample: Evidence, families: Families, cells: tuple[int, int]) -> list[ForecastCheck]:
+    screen = RateScreen.fit(sample, np.ones(len(sample.contexts)), cells)
+    rates, family = screen.read(sample), families.of_cohort[sample.cohorts]
+    design = Design.of(sample.features, len(family))
+    baseline = BaselineError.fit(screen, rates, design, family, families.count)
+    signals = Signals.of(screen, rates, baseline.correct(rates, family), fatigue_before(sample, ()))
+    return check_forecasts(sample, baseline, signals)
 
 
-def _cusum(tests: list[_Test]) -> float:
+def _cusum(tests: list[ForecastCheck]) -> float:
     sums, directions = np.zeros(2), np.array([-_SHIFT, _SHIFT])
     jumps: list[float] = []
-    last = None
-    for test in tests:
-        if test.earlier_events == 0:
-            continue
+    last: tuple[float, float] | None = None
+    for test in (test for test in tests if test.earlier_events):
+        variance = _PERSISTENCE * test.variance + _LEAST_ERROR**2
+        variance += (_FIRST_ERROR / test.earlier_events) ** 2
         if len(jumps) >= _JUMPS_NEEDED:
-            unsteady = float(np.median(jumps[-_JUMPS_REMEMBERED:])) * _VARIANCE_PER_MEDIAN
-            variance = max(test.sampling_variance + _LEAST_ERROR**2, unsteady)
-            variance += (_FIRST_ERROR / test.earlier_events) ** 2
-            evidence = directions * (test.surprise - directions / 2) / variance
+            dispersion = max(float(np.median(jumps[-_JUMPS_REMEMBERED:])) * _VARIANCE_PER_MEDIAN, 1)
+            evidence = directions * (test.surprise - directions / 2) / (variance * dispersion)
             sums += np.clip(evidence, -_MOST_FROM_AN_EVENT, _MOST_FROM_AN_EVENT)
             sums = np.clip(sums, 0, _CEILING)
-        if last is not None:
-            jumps.append((test.surprise - last.surprise) ** 2 / 2)
-        last = test
+        if last:
+            jumps.append((test.surprise - last[0]) ** 2 / (variance + last[1]))
+        last = test.surprise, variance
     return float(sums.max())
 
 
-def _transition_log_loss(evidence: Evidence, sample: Ints, program: Program) -> float | None:
+def _transition_log_loss(evidence: Evidence, program: Program) -> float | None:
     if len(evidence.contexts) < 2:
         return None
-    users = sample[:: len(sample) // _USERS_FOR_MOVES + 1]
+    users = slice(None, None, len(evidence.cohorts) // _USERS_FOR_MOVES + 1)
     state, following = evidence.states[-2:, users]
     moved = np.flatnonzero((state != UNKNOWN) & (following != UNKNOWN))
     if len(moved) == 0:
         return None
-    before = replace(
-        evidence,
-        contexts=evidence.contexts[:-1],
-        hours=evidence.hours[:-1],
-        budgets=evidence.budgets[:-1],
-        states=evidence.states[:-1, users],
-        signalled=evidence.signalled[:-1, users],
-        reduction_kwh=evidence.reduction_kwh[:-1, users],
-        cohorts=evidence.cohorts[users],
-        enrolled=evidence.enrolled[users],
-    )
+    before = evidence.take(slice(-1), users)
     transitions, action = estimate(before, program).transitions, before.signalled[-1].astype(int)
     step = max(2**22 // (len(program.contexts.names) * 2 * len(program.states.names) ** 2), 1)
     chances = [

@@ -7,6 +7,7 @@ import numpy as np
 
 from crb.pipeline.arrays import Bools, Floats, Ints
 from crb.pipeline.planning.problem import Problem
+from crb.schemas.model_terms import ModelTerms
 from crb.schemas.program import Program
 
 
@@ -21,6 +22,7 @@ class Responses:
     bias: Floats  # [R], what a user's baseline shows as a reduction without any signal
     untried: Bools  # [R, G, S], where the context, state or cohort has had too few signals to judge
     plausible: float  # The most that an untried signal is taken to be able to add.
+    terms: ModelTerms | None = None
 
 
 @dataclass(frozen=True)

@@ -57,6 +57,7 @@ def learn(evidence: Evidence, program: Program, warm_start: Floats | None = None
         gap=solution.gap,
         converged=solution.converged,
         iterations=solution.iterations,
+        terms=fleet.responses.terms,
     )
 
 
@@ -90,7 +91,7 @@ def estimate(evidence: Evidence, program: Program) -> FleetEstimate:
         responses, transitions = estimate_per_user(evidence, weights, shape)
     else:
         responses, transitions = estimate_pooled(
-            evidence, weights, shape, carry_over=not program.states.derived
+            evidence, weights, shape, program.states.half_lives_days
         )
 
     # One event and one user are spread over all contexts and states, so that none is impossible.

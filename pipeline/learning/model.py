@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from crb.pipeline.arrays import UNKNOWN, Floats, Ints
+from crb.schemas.model_terms import ModelTerms
 
 
 @dataclass(frozen=True)
@@ -31,19 +32,16 @@ class Model:
     gap: float
     converged: bool
     iterations: int
+    terms: ModelTerms | None = None  # Only the pooled method has them.
 
-    def score(
-        self, rows: Ints, context: int, states: Ints, hours: float, value_per_kwh: float
-    ) -> tuple[Floats, Floats]:
-        """Each user's index and expected kWh in one event: [n] float32, for rows and states [n].
+    def look_up(self, rows: Ints, context: int, states: Ints) -> tuple[Floats, Floats]:
+        """Each user's index and kWh an hour: [n] float32, for rows and states [n].
 
         A user whose state is UNKNOWN gets the mean over states.
         """
         rate = self._look_up(self.kwh_per_hour, rows, context, states) * np.float32(self.kwh_scale)
         index = self._look_up(self.indices, rows, context, states) * np.float32(self.index_scale)
-        if hours != self.typical_hours:
-            index += rate * np.float32(value_per_kwh * (hours - self.typical_hours))
-        return index, rate * np.float32(hours)
+        return index, rate
 
     def _look_up(self, table: Floats, rows: Ints, context: int, states: Ints) -> Floats:
         _, contexts, size = table.shape

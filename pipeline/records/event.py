@@ -1,6 +1,6 @@
 """An event as the library holds it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 from crb.schemas.fields import HOUR_US, to_micros
@@ -17,6 +17,7 @@ class Event:
     end_us: int
     context: int  # A position in the program's contexts.
     budget: float | None = None  # Replaces the program's.
+    features: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def decided_in(cls, summary: DecisionSummary) -> Self:
@@ -24,7 +25,8 @@ class Event:
             to_micros, (summary.announced_at, summary.start, summary.end)
         )
         context = list(summary.multipliers).index(summary.context)
-        return cls(summary.event_id, announced_us, start_us, end_us, context, summary.event_budget)
+        own = summary.event_budget, summary.features
+        return cls(summary.event_id, announced_us, start_us, end_us, context, *own)
 
     @property
     def hours(self) -> float:

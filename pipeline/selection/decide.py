@@ -5,21 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from crb.pipeline.arrays import Floats, Ints
-from crb.pipeline.learning.model import Model
 from crb.pipeline.records.event import Event
 from crb.pipeline.records.status import ELIGIBLE, Status
 from crb.pipeline.selection.choose import choose, draw_control, event_generator
+from crb.pipeline.selection.scores import Scores
 from crb.schemas.fields import budget_count
 from crb.schemas.program import Program
-
-
-@dataclass(frozen=True)
-class Scores:
-    """What a model says of N users in one event."""
-
-    index: Floats  # [N]
-    expected_kwh: Floats  # [N], if signalled
-    multipliers: Floats  # [G]
 
 
 @dataclass(frozen=True)
@@ -28,12 +19,6 @@ class Selection:
     probability: Floats  # [N]
     budget: int
     epsilon: float
-
-
-def score(program: Program, event: Event, model: Model, model_rows: Ints, states: Ints) -> Scores:
-    value_per_kwh = program.by_context(program.rules.value_per_kwh)[event.context]
-    index, expected_kwh = model.score(model_rows, event.context, states, event.hours, value_per_kwh)
-    return Scores(index, expected_kwh, model.multipliers)
 
 
 def decide(

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from crb.pipeline.arrays import Ints
+from crb.pipeline.arrays import Floats, Ints
 from crb.pipeline.records.event import Event
 from crb.pipeline.records.ledger import Past
 from crb.schemas.fields import DAY_US
@@ -25,9 +25,11 @@ def memory_us(settings: States) -> int:
     return round(_HALF_LIVES_REMEMBERED * settings.fatigue_half_life_days * DAY_US)
 
 
-def derive_states(settings: States, event: Event, pasts: Iterable[Past], users: int) -> Ints:
-    """[users] positions in DERIVED_STATES. `pasts` come oldest first."""
-    weight = np.zeros(users)
+def derive_states(
+    settings: States, event: Event, pasts: Iterable[Past], users: int
+) -> tuple[Ints, Floats]:
+    """[users] positions in DERIVED_STATES, and fatigue [H, users]. `pasts` come oldest first."""
+    fatigue = np.zeros((len(settings.half_lives_days), users))
     missed = np.zeros(users, bool)
     total_kw = np.zeros(users)
     responses = np.zeros(users, np.int32)
@@ -37,13 +39,14 @@ def derive_states(settings: States, event: Event, pasts: Iterable[Past], users: 
         if later or age_us > memory_us(settings):
             continue
         signalled = np.flatnonzero(past.signalled)
-        weight[signalled] += 0.5 ** (age_us / DAY_US / settings.fatigue_half_life_days)
+        for own, half_life_days in zip(fatigue, settings.half_lives_days, strict=True):
+            own[signalled] += 0.5 ** (age_us / DAY_US / half_life_days)
         measured = signalled[~np.isnan(past.reduction_kwh[signalled])]
         response_kw = past.reduction_kwh[measured] / past.event.hours
         usual_kw = total_kw[measured] / np.maximum(responses[measured], 1)
         missed[measured] = response_kw <= np.maximum(usual_kw / 2, 0)
         total_kw[measured] += response_kw
         responses[measured] += 1
-    level: Ints = np.searchsorted(_LEVEL_EDGES, weight)
+    level: Ints = np.searchsorted(_LEVEL_EDGES, fatigue[0])
     level[missed] += FATIGUE_LEVELS
-    return level.astype(np.int8)
+    return level.astype(np.int8), fatigue.astype(np.float32)

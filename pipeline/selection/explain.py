@@ -53,6 +53,8 @@ def explain(decision: Decision, user_id: str) -> Explanation:
     if status in _RANKED and index is None:
         reason = "there was no model yet, so the choice was by lot"
     elif status in _RANKED and index is not None:
+        if decision.model is None and status != "explored":
+            reason = "there was no model yet, so users were ranked by their load"
         rank = 1 + sum(other > index for each, other in scored if each in _RANKED)
     return Explanation(
         event_id=decision.event_id,

@@ -1,27 +1,19 @@
 """Policies side by side, on the same random draws."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Literal, Protocol
 
 import numpy as np
 
-from crb.pipeline.arrays import Bools, Floats, Ints
+from crb.pipeline.arrays import Floats
+from crb.pipeline.engine.loop import Loop
 from crb.pipeline.planning.problem import Problem
 from crb.pipeline.simulation.fleet import Fleet
 from crb.pipeline.simulation.known import INDICES, RankingPolicy
-from crb.pipeline.simulation.learner import LearningPolicy, default_program
-
-_METHODS: dict[str, Literal["pooled", "paper"]] = {"learner": "pooled", "paper-learner": "paper"}
-POLICIES = (*_METHODS, *INDICES)
-
-
-class Policy(Protocol):
-    def signal(self, context: int, states: Ints) -> Bools:
-        """Whom to signal [N], given each user's state [N]."""
-
-    def observe(self, measured_kwh: Floats) -> None:
-        """What the meters then showed [N]."""
+from crb.pipeline.simulation.markov_world import MarkovWorld, default_program
+from crb.pipeline.simulation.season import RIVALS, Season, SeasonWorld, rivals_program
+from crb.pipeline.simulation.world import play
+from crb.schemas.program import Exploration, Learning, Program
 
 
 @dataclass(frozen=True)
@@ -55,30 +47,6 @@ class Earnings:
         return float(self.kwh[:, first_event:].sum() / other.kwh[:, first_event:].sum())
 
 
-def prepare_policy(name: str, problem: Problem) -> Callable[[int], Policy]:
-    """Solves what can be solved once. The result makes a fresh policy from a seed."""
-    if name in INDICES:
-        indices = INDICES[name](problem)
-        return lambda seed: RankingPolicy(indices, problem.budgets, np.random.default_rng(seed))
-    program = default_program(problem, 0, _METHODS[name])
-    return lambda seed: LearningPolicy(
-        program.model_copy(update={"seed": seed}), problem.users, problem.cohorts
-    )
-
-
-def play(
-    policy: Policy, fleet: Fleet, events: int, after_event: Callable[[], None] = lambda: None
-) -> Floats:
-    """The fleet's true kWh in each event [T]."""
-    kwh = np.empty(events)
-    for event in range(events):
-        true_kwh, measured_kwh = fleet.step(policy.signal(fleet.context, fleet.states))
-        policy.observe(measured_kwh)
-        kwh[event] = true_kwh.sum()
-        after_event()
-    return kwh
-
-
 def compare(
     problem: Problem,
     policies: Iterable[str],
@@ -91,12 +59,62 @@ def compare(
 ) -> dict[str, Earnings]:
     """A policy's result does not depend on which others are played. Each round starts afresh."""
     seeds = np.random.SeedSequence(seed).generate_state(2 * rounds).reshape(rounds, 2).tolist()
-    prepared = {name: prepare_policy(name, problem) for name in policies}
+    policies = list(policies)
+    program = default_program(problem, 0) if set(policies) - set(INDICES) else None
+
+    def one_round(name: str, indices: Floats | None, luck: int, own: int) -> Iterator[Floats]:
+        if indices is not None:
+            fleet = Fleet(problem, noise_kwh, luck)
+            policy = RankingPolicy(indices, problem.budgets, np.random.default_rng(own))
+            return (
+                fleet.step(policy.signal(fleet.context, fleet.states))[0] for _ in range(events)
+            )
+        assert program is not None
+        loop = Loop(_program_of(name, program.model_copy(update={"seed": own})))
+        world = MarkovWorld(problem, noise_kwh, luck, program)
+        return (response.true_kwh for _, response in play(world, loop, events))
+
     results = {}
-    for name, fresh in prepared.items():
-        kwh = [
-            play(fresh(own_seed), Fleet(problem, noise_kwh, fleet_seed), events, after_event)
-            for fleet_seed, own_seed in seeds
-        ]
+    for name in policies:
+        indices = INDICES[name](problem) if name in INDICES else None
+        kwh = [_totals(one_round(name, indices, *each), after_event) for each in seeds]
         results[name] = Earnings(np.array(kwh), problem.discount)
     return results
+
+
+def compare_seasons(
+    seasons: list[Season],
+    program: Program,
+    policies: Iterable[str],
+    events: int,
+    after_event: Callable[[], None] = lambda: None,
+) -> dict[str, Earnings]:
+    """Each season is a round."""
+
+    def one_round(name: str, season: Season) -> Iterator[Floats]:
+        loop = Loop(_program_of(name, program), learns=name not in RIVALS)
+        world = SeasonWorld(season, program, oracle=name == "oracle")
+        return (response.true_kwh for _, response in play(world, loop, events))
+
+    return {
+        name: Earnings(
+            np.array([_totals(one_round(name, season), after_event) for season in seasons]),
+            program.discount,
+        )
+        for name in policies
+    }
+
+
+def _program_of(policy: str, program: Program) -> Program:
+    if policy == "paper-learner":
+        papers = {"learning": Learning(method="paper"), "exploration": Exploration(mode="paper")}
+        return program.model_copy(update=papers)
+    return rivals_program(policy, program) if policy in RIVALS else program
+
+
+def _totals(events: Iterable[Floats], after_event: Callable[[], None]) -> list[float]:
+    totals = []
+    for kwh in events:
+        totals.append(float(kwh.sum()))
+        after_event()
+    return totals

@@ -84,6 +84,3 @@ class RankingPolicy:
             indices = self.indices[users, context, states[users]]
             signalled[users[np.argpartition(indices, -count)[-count:]]] = True
         return signalled
-
-    def observe(self, measured_kwh: Floats) -> None:
-        """It has nothing to learn."""

@@ -7,12 +7,13 @@ from typing import IO, Any
 
 from pydantic_core import from_json
 
+from crb.pipeline.engine.features import feature_columns
 from crb.pipeline.transport.log import Record
 from crb.pipeline.transport.wire.dead_letters import decode_dead_letters
 from crb.pipeline.transport.wire.decisions import decode_decisions
 from crb.pipeline.transport.wire.inputs import decode_rows
 from crb.pipeline.transport.wire.models import MANIFEST_KEY
-from crb.schemas.inputs import PER_USER, Context
+from crb.schemas.inputs import PER_USER, Batch, Context
 from crb.schemas.message import Refused, parse
 from crb.schemas.outputs import Decision, ModelManifest
 
@@ -73,12 +74,23 @@ def _record_tables(kind: str, record: Record) -> Iterator[Columns]:
     if kind in PER_USER:
         names = [name for name in PER_USER[kind][0].model_fields if name != "version"]
         for rows in decode_rows(kind, [record], lambda record, refusal: None):
-            yield {name: [_plain(value) for value in rows.batch.each(name)] for name in names}
+            yield {name: [_plain(value) for value in _each(rows.batch, name)] for name in names}
     elif kind == "contexts":
         yield _one_row(parse(Context, record.value).model_dump(exclude={"version"}))
     elif record.key == MANIFEST_KEY:
         shown = {"model", "epoch", "as_of", "users", "multipliers", "bound", "gap", "converged"}
         yield _one_row(parse(ModelManifest, record.value).model_dump(include=shown))
+
+
+def _each(batch: Batch, name: str) -> list[Any]:
+    """A batch's features become a table for each user."""
+    if name != "features":
+        return batch.each(name)
+    tables: list[dict[str, Any]] = [{} for _ in batch.user_id]
+    for feature, rows, values in feature_columns(getattr(batch, name), len(tables), {}):
+        for row, value in zip(rows, values, strict=False):
+            tables[row][feature] = value
+    return tables
 
 
 def _one_row(fields: dict[str, Any]) -> Columns:

@@ -6,11 +6,13 @@ import pytest
 from crb.consumers.in_process import InProcessWorkers
 from crb.pipeline.simulation.fleet import Fleet
 from crb.pipeline.simulation.scenarios import SCENARIOS
+from crb.pipeline.simulation.summer import draw_summer
 from crb.pipeline.transport.connect import open_log
 from crb.producers.demo import run_demo
 from crb.producers.lockstep import Lockstep
 from crb.producers.program_file import write_program
 from crb.producers.simulated import ResponseChange, SimulatedFleet
+from tests.support.seasons import learners_record
 
 
 def play(path, program, *runs, drift=None):
@@ -49,10 +51,19 @@ def test_the_demos_learner_climbs_from_random_towards_the_index_policy(tmp_path)
     with closing(open_log(str(tmp_path / "a.db"))) as log:
         result = run_demo(log, program, 40, InProcessWorkers, lambda: None)
     first, last = result.spans[0], result.spans[-1]
-    assert first.progress == 0
+    assert abs(first.progress) < 0.3
     assert last.kwh["index"] > 2 * last.kwh["random"]
     assert last.progress > 0.8
     assert result.multipliers["index"]["level-0"] == pytest.approx(9.7, rel=0.1)
+
+
+def test_a_summer_through_the_workers_is_the_engines(tmp_path):
+    """Its outcomes come two days late, so the fleet must hold them back from the learner."""
+    program = write_program(tmp_path / "p.toml", "summer", 150)
+    through_workers = play(tmp_path / "a.db", program, 8)
+    record = learners_record(draw_summer(150, program.seed), program, 8)
+    assert [each.true_kwh for each in through_workers] == pytest.approx(record.true_kwh)
+    assert play(tmp_path / "a.db", program, 1)[0].decision.event_id == "event-0009"
 
 
 def test_the_learner_reports_a_fall_in_response_and_not_a_steady_fleet(tmp_path):

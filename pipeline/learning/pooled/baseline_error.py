@@ -1,189 +1,247 @@
 """The baseline's error, learned from users who were not signalled.
 
-An unsignalled reading is the event's common error, plus the cohort's error in that context and
-state, plus the user's own deviation from it, plus noise whose variance is the user's own. The
-terms are fitted in turn, the user's first, so that a state is not blamed for who tends to be in it.
+An unsignalled reading is the sum of
+- the event's common error, of which each user bears a part that is linear in their loadings;
+- the family's error in that context and state;
+- the user's own bias, overall and by cell, on the scale of their noise;
+- and that noise.
+
+They are fitted in turn, the user's first, so that a state is not blamed for who tends to be in it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.special import digamma, zeta
 
-from crb.pipeline.arrays import Floats, Ints
-from crb.pipeline.learning.pooled.rates import Rates, RateScreen, Sums
+from crb.pipeline.arrays import Bools, Floats, Ints
+from crb.pipeline.learning.pooled.cell_sums import CellSums
+from crb.pipeline.learning.pooled.design import Design
+from crb.pipeline.learning.pooled.noise import USUAL_TAIL, NoisePrior, fit_tail, student_weights
+from crb.pipeline.learning.pooled.rates import Rates, RateScreen
 from crb.pipeline.learning.pooled.shrinkage import Spread
+from crb.pipeline.records.features import LOAD_KW, UserFeatures
 
 _ROUNDS = 2
-_PASSES = 3
-# No meter is trusted more than this, in units of a usual reading squared.
-_LEAST_NOISE = 1e-5
-# Differences between a user's cells may be noise or may be real, so they count in part.
-_BETWEEN_CELLS = 0.25
+_TABLE_PASSES = 3
+_REWEIGHTINGS = 2
+_COVARIANCE_STEPS = 6
+_READINGS_FOR_TAIL = 12  # A user's fewer readings say too little of their own scale.
+_MOST_LOADING = 30.0
+# A user's biases, in units of their noise variance, until the data say otherwise.
+_GUESSED_BIAS = Spread(0.3, 0.01, 0.01, 0.01)
 
 
 @dataclass(frozen=True)
 class Corrected:
-    """n users' signalled readings, less the error that their baselines are expected to have."""
+    """n users' readings, less the error that their baselines are expected to have."""
 
-    sums: Sums
-    noise: Floats  # [n], the variance of a reading of weight 1
-    errors: Floats  # [G, S + 1, n], what was taken off, besides each event's error
-    bias_variance: Floats  # [n], the variance of the user's mean error
-
-
-@dataclass(frozen=True)
-class _Noise:
-    """A scaled inverse chi-squared prior for the users' variances."""
-
-    typical: float
-    degrees_of_freedom: float
-
-    @classmethod
-    def fit(cls, squares: Floats, degrees_of_freedom: Floats) -> Self:
-        """By the moments of the logarithms, which a few wild meters cannot move far."""
-        known = degrees_of_freedom >= 0.5 * np.quantile(
-            degrees_of_freedom[degrees_of_freedom > 0], 0.5
-        )
-        half = degrees_of_freedom[known] / 2
-        logs = (
-            np.log(squares[known] / degrees_of_freedom[known] + _LEAST_NOISE)
-            - digamma(half)
-            + np.log(half)
-        )
-        weights = 1 / (zeta(2, half) + 0.5)
-        mean = np.average(logs, weights=weights)
-        excess = np.average((logs - mean) ** 2 - zeta(2, half), weights=weights)
-        prior_half = 0.5 + 1 / max(excess, 0.05)  # Nearly the inverse of the trigamma function.
-        return cls(float(np.exp(mean + digamma(prior_half)) / prior_half), float(2 * prior_half))
-
-    def of(self, squares: Floats, degrees_of_freedom: Floats) -> Floats:
-        variance = (self.typical * self.degrees_of_freedom + squares) / (
-            self.degrees_of_freedom + degrees_of_freedom
-        )
-        return np.maximum(variance, _LEAST_NOISE).astype(np.float32)
+    values: Floats  # [T, n] float32, NaN where unknown
+    noise: Floats  # [n], the squared scale of a reading of weight 1
+    log_noise_ratio: Floats  # [n], of that scale to what the user's features led one to expect
+    loadings: Floats  # [3, n]
+    bias: Floats  # [n], the mean of what was taken off, besides the events' swings
+    bias_variance: Floats  # [n], what is left of it
 
 
 @dataclass(frozen=True)
 class BaselineError:
-    event_errors: Floats  # [T]
-    event_variances: Floats  # [T], of those estimates
+    screen: RateScreen
+    noise: NoisePrior
+    tail: float  # Student's degrees of freedom.
+    typical_load_kw: float
+    event_errors: Floats  # [T, 3], for each loading
+    event_covariances: Floats  # [T, 3, 3], of those estimates
     cell_shares: Floats  # [G, S + 1] float32, of all readings
     fleet_errors: Floats  # [G, S + 1]
     family_errors: Floats  # [G, S + 1, F] float32, the fleet's included
-    noise: _Noise
-    spread: Spread
+    spread: Spread  # Of users' biases over their noise.
 
-    def correct(self, resting: Sums, signalled: Sums, families: Ints) -> Corrected:
-        errors = self.family_errors.take(families, axis=2)
-        own = resting.less(errors)
-        noise = self.noise.of(*_scatter(own))
-        precision = own.weight / noise
-        errors += self.spread.shrink(precision, own.total / noise).mean
-        bias_variance = self.spread.total / (1 + self.spread.total * precision.sum(axis=(0, 1)))
-        return Corrected(signalled.less(errors), noise, errors, bias_variance)
+    @classmethod
+    def fit(
+        cls, screen: RateScreen, rates: Rates, design: Design, families: Ints, family_count: int
+    ) -> Self:
+        """From a sample of n users, whose `families` [n] are numbered from 0."""
+        usable, values = _resting(rates)
+        users, cells = len(families), _flat_cells(rates)
+        members = (families == np.arange(family_count)[:, None]).astype(np.float32)
+        load_kw = rates.features.numbers.get(LOAD_KW, np.zeros(0))
+        typical_load_kw = float(np.median(load_kw[load_kw > 0])) if (load_kw > 0).any() else 1.0
 
+        events: Floats = np.zeros((len(values), 3))
+        ranked, counts = np.sort(np.where(usable, values, np.inf), axis=1), usable.sum(axis=1)
+        seen = np.flatnonzero(counts)
+        events[seen, 0] = ranked[seen, counts[seen] // 2]  # Medians.
+        events[:, 0] -= np.average(events[:, 0], weights=counts + 1e-9) if len(events) else 0
+        loadings: Floats = np.outer([1.0, 0, 0], np.ones(users))
+        tables = np.zeros((*screen.cells, family_count), np.float32)
+        weights, tail = usable.astype(np.float32), USUAL_TAIL
+        for _ in range(_ROUNDS):
+            errors = tables.take(families, axis=2)
+            left = values - _common(events, loadings) - errors.take(cells)
+            own = CellSums.of(screen, rates.cells, left, weights)
+            scatter = _scatter(own)
+            prior = NoisePrior.fit(design, *scatter)
+            noise = prior.posterior(prior.centres(rates.features, users), *scatter)
+            spread = Spread.fit(own.weight, own.total / np.sqrt(noise), _GUESSED_BIAS)
 
-def fit_baseline(
-    reader: RateScreen, readings: Rates, families: Ints, family_count: int
-) -> BaselineError:
-    """From a sample of n users, whose `families` [n] are numbered from 0."""
-    usable = ~readings.signalled & ~np.isnan(readings.rates)
-    rates = np.where(usable, readings.rates, np.float32(0))
-    contexts = reader.evidence.contexts
-    cells = (contexts[:, None] * reader.cells[1] + readings.states % reader.cells[1]) * len(
-        families
-    )
-    cells += np.arange(len(families))
-    members = (families == np.arange(family_count)[:, None]).astype(np.float32)
-
-    event_errors = rates.sum(axis=1) / np.maximum(usable.sum(axis=1), 1).astype(float)
-    event_errors -= np.average(event_errors, weights=usable.sum(axis=1) + 1e-9) if len(rates) else 0
-    family_errors = np.zeros((*reader.cells, family_count), np.float32)
-    for _ in range(_ROUNDS):
-        resting, _ = reader.sum(readings, event_errors)
-        own = resting.less(family_errors.take(families, axis=2))
-        prior = _fit_noise(own)
-        noise = prior.of(*_scatter(own))
-        precision, score = resting.weight / noise, resting.total / noise
-        guess = Spread(prior.typical, *[0.05 * prior.typical] * 3)
-        spread = Spread.fit(precision, own.total / noise, guess)
-        for _ in range(_PASSES):
-            fleet_errors, family_errors, biases = _fit_tables(
-                precision, score, family_errors.take(families, axis=2), members, spread, guess
+            loadings = _loadings(rates.features, typical_load_kw, noise / prior.typical)
+            trend = _bias_trend(own, loadings, noise, spread.overall, prior.typical)
+            events = events + trend
+            sums = CellSums.of(screen, rates.cells, values - _common(events, loadings), weights)
+            for _ in range(_TABLE_PASSES):
+                fleet_errors, tables, biases = _fit_tables(
+                    sums, noise, tables.take(families, axis=2), members, spread, prior.typical
+                )
+            left = values - tables.take(families, axis=2).take(cells) - biases
+            mean = events.mean(axis=0) * [0, 1, 1] if len(events) else np.zeros(3)
+            precisions = weights * _lengths(screen) / noise
+            events, covariances = _fit_events(
+                left - np.float32(mean @ loadings), precisions, loadings
             )
-        fitted = family_errors.take(families, axis=2) + biases
-        event_errors, event_variances = _fit_events(rates - fitted.take(cells), usable / noise)
+            events += mean
+            squares = (left - _common(events, loadings)) ** 2 * _lengths(screen) / noise
+            if (known := usable & (usable.sum(axis=0) >= _READINGS_FOR_TAIL)).sum() > 100:
+                tail = fit_tail(squares[known])
+            weights = usable * student_weights(squares, tail)
 
-    resting, signalled = reader.sum(readings, event_errors)
-    own = resting.less(family_errors.take(families, axis=2))
-    spread = Spread.fit(own.weight / noise, own.total / noise, guess)
-    seen = (resting.weight + signalled.weight).sum(axis=2) + np.float32(1e-9)
-    shares = seen / seen.sum()
-    return BaselineError(
-        event_errors, event_variances, shares, fleet_errors, family_errors, prior, spread
-    )
-
-
-def _fit_noise(own: Sums) -> _Noise:
-    squares, degrees_of_freedom = _scatter(own)
-    if degrees_of_freedom.sum() > 0.1:
-        return _Noise.fit(
-            squares,
-            np.where(degrees_of_freedom > 1e-3 * degrees_of_freedom.max(), degrees_of_freedom, 0),
+        read = np.bincount(rates.cells[~np.isnan(rates.values)], minlength=np.prod(screen.cells))
+        shares = ((read + 1e-9) / (read + 1e-9).sum()).astype(np.float32).reshape(screen.cells)
+        fitted = cls(
+            screen,
+            prior,
+            tail,
+            typical_load_kw,
+            events,
+            covariances,
+            shares,
+            fleet_errors,
+            tables,
+            spread,
         )
-    # With one reading each, noise cannot be told from bias. They are taken to be equal.
-    read = own.count > 0
-    typical = np.median(own.squares[read] / own.count[read]) if read.any() else 0.0
-    return _Noise(float(typical) + _LEAST_NOISE, 2.0)
+        own, noise, _, _ = fitted._own_sums(rates, families)
+        return replace(fitted, spread=Spread.fit(own.weight, own.total / noise**0.5, _GUESSED_BIAS))
+
+    def correct(self, rates: Rates, families: Ints) -> Corrected:
+        own, noise, centres, loadings = self._own_sums(rates, families)
+        scale = np.sqrt(noise)
+        errors = self.spread.shrink(own.weight, own.total / scale).mean * scale
+        errors += self.family_errors.take(families, axis=2)
+        values = (
+            rates.values - _common(self.event_errors, loadings) - errors.take(_flat_cells(rates))
+        )
+        bias = np.einsum("gsn,gs->n", errors, self.cell_shares)
+        if len(values):
+            bias = bias + _common(self.event_errors.mean(axis=0, keepdims=True), loadings)[0]
+        variance = noise * self.spread.total / (1 + self.spread.total * own.weight.sum(axis=(0, 1)))
+        return Corrected(values, noise, np.log(noise / centres) / 2, loadings, bias, variance)
+
+    def _own_sums(self, rates: Rates, families: Ints) -> tuple[CellSums, Floats, Floats, Floats]:
+        """What shared terms leave of the unsignalled readings; noise, its prior, and loadings."""
+        screen, prior = self.screen, self.noise
+        usable, values = _resting(rates)
+        values -= self.family_errors.take(families, axis=2).take(_flat_cells(rates))
+        noise = centres = prior.centres(rates.features, len(families))
+        weights, by_event = usable.astype(np.float32), screen.weights.astype(np.float32)
+        freedom = np.maximum(
+            np.einsum("t,tn->n", screen.recency.astype(np.float32), weights) - 1, 0
+        )
+        for _ in range(_REWEIGHTINGS):
+            loadings = _loadings(rates.features, self.typical_load_kw, noise / prior.typical)
+            left = values - _common(self.event_errors, loadings)
+            weight = np.einsum("t,tn->n", by_event, weights) + np.float32(1e-20)
+            squares = np.square(left - np.einsum("t,tn->n", by_event, weights * left) / weight)
+            total = np.einsum("t,tn->n", by_event, weights * squares)
+            noise = prior.posterior(centres, total, freedom)
+            weights = usable * student_weights(squares * _lengths(screen) / noise, self.tail)
+        own = CellSums.of(screen, rates.cells, left, weights)
+        return own, prior.posterior(centres, *own.scatter()), centres, loadings
 
 
-def _scatter(own: Sums) -> tuple[Floats, Floats]:
-    """Each user's squares and degrees of degrees_of_freedom [n] as evidence of noise."""
-    within, within_freedom = own.scatter()
-    weight = own.weight.sum(axis=(0, 1)) + 1e-20
-    squares = np.maximum(own.squares - own.total.sum(axis=(0, 1)) ** 2 / weight, within)
-    degrees_of_freedom = np.maximum(
-        own.count - own.recency.sum(axis=(0, 1)) / weight, within_freedom
-    )
-    return (
-        within + _BETWEEN_CELLS * (squares - within),
-        within_freedom + _BETWEEN_CELLS * (degrees_of_freedom - within_freedom),
-    )
+def _resting(rates: Rates) -> tuple[Bools, Floats]:
+    usable = ~rates.signalled & ~np.isnan(rates.values)
+    return usable, np.where(usable, rates.values, np.float32(0))
+
+
+def _flat_cells(rates: Rates) -> Ints:
+    """[T, n], positions in a table [G, S + 1, n]."""
+    users = rates.cells.shape[1]
+    return np.asarray(rates.cells * users + np.arange(users, dtype=np.int32))
+
+
+def _lengths(screen: RateScreen) -> Floats:
+    return (screen.weights / screen.recency).astype(np.float32)[:, None]
+
+
+def _loadings(features: UserFeatures, typical_load_kw: float, noise_ratio: Floats) -> Floats:
+    """[3, n]: 1, and how far a user's load and their noise are from the typical."""
+    load = features.numbers.get(LOAD_KW, np.full(len(noise_ratio), np.nan)) / typical_load_kw
+    sizes = np.stack([np.nan_to_num(load, nan=1.0), np.sqrt(noise_ratio)]).clip(0, _MOST_LOADING)
+    return np.vstack([np.ones(len(noise_ratio)), sizes - 1])
+
+
+def _common(events: Floats, loadings: Floats) -> Floats:
+    """[T, n] float32. Not a matrix product, whose rounding may depend on a user's place."""
+    common: Floats = np.einsum("tk,kn->tn", events.astype(np.float32), loadings.astype(np.float32))
+    return common
+
+
+def _scatter(own: CellSums) -> tuple[Floats, Floats]:
+    squares, freedom = own.scatter()
+    if freedom.sum() > 0.05 * own.count.sum():
+        return squares, freedom
+    # With one reading each, noise cannot be told from bias.
+    return own.squares / (1 + _GUESSED_BIAS.total), own.count
+
+
+def _bias_trend(
+    own: CellSums, loadings: Floats, noise: Floats, spread: float, typical: float
+) -> Floats:
+    """[3], how users' mean errors go with their loadings, by generalised least squares."""
+    weight = own.weight.sum(axis=(0, 1))
+    precision = weight / (1 + spread * weight) / noise
+    means = own.total.sum(axis=(0, 1)) / (weight + 1e-20)
+    information = (loadings * precision) @ loadings.T + np.eye(3) * 10 / typical
+    trend: Floats = np.linalg.solve(information, loadings @ (precision * means)) * [0, 1, 1]
+    return trend
 
 
 def _fit_tables(
-    precision: Floats, score: Floats, errors: Floats, members: Floats, spread: Spread, guess: Spread
+    sums: CellSums, noise: Floats, errors: Floats, members: Floats, spread: Spread, typical: float
 ) -> tuple[Floats, Floats, Floats]:
     """The users' biases [n] given `errors`, and then the fleet's and the families' tables."""
-    informed = precision.sum(axis=(0, 1))
-    kept = 1 / (1 + informed * spread.overall)
-    biases = (score - precision * errors).sum(axis=(0, 1)) * spread.overall * kept
+    kept = 1 / (1 + sums.weight.sum(axis=(0, 1)) * spread.overall)
+    biases = (sums.total - sums.weight * errors).sum(axis=(0, 1)) * spread.overall * kept
     # What a family's users share, their biases would otherwise hold on to for many passes.
-    shared = (members * biases).sum(axis=1) / ((members * (1 - kept)).sum(axis=1) + 1)
+    trust = members * (typical / noise)
+    shared = (trust * biases).sum(axis=1) / ((trust * (1 - kept)).sum(axis=1) + 1)
     biases -= (shared[:, None] * members).sum(axis=0) * (1 - kept)
-    damping = 1 / (1 + precision * (spread.by_context + spread.by_state + spread.by_cell))
-    score = np.einsum("gsn,fn->gsf", (score - precision * biases) * damping, members)
-    precision = np.einsum("gsn,fn->gsf", precision * damping, members)
+    damping = 1 / noise / (1 + sums.weight * (spread.total - spread.overall))
+    score = np.einsum("gsn,fn->gsf", (sums.total - sums.weight * biases) * damping, members)
+    precision = np.einsum("gsn,fn->gsf", sums.weight * damping, members)
 
+    guess = Spread(typical, *[0.05 * typical] * 3)
     whole = precision.sum(axis=2, keepdims=True), score.sum(axis=2, keepdims=True)
-    fleet = Spread.fit(*whole, guess).shrink(*whole).mean
+    fleet = Spread.fit(*whole, guess).shrink(*whole).mean.astype(np.float32)
     if len(members) == 1:
         return fleet[..., 0], fleet, biases
     score -= precision * fleet
     families = fleet + Spread.fit(precision, score, guess).shrink(precision, score).mean
-    return fleet[..., 0], families, biases
+    return fleet[..., 0], families.astype(np.float32), biases
 
 
-def _fit_events(residuals: Floats, precisions: Floats) -> tuple[Floats, Floats]:
-    """Means and variances [T] from [T, n]. With few unsignalled users, an error is shrunk to 0."""
-    precision = precisions.sum(axis=1, dtype=float)
-    score = (precisions * residuals).sum(axis=1, dtype=float)
-    seen = precision > 0
+def _fit_events(left: Floats, precisions: Floats, loadings: Floats) -> tuple[Floats, Floats]:
+    """Means [T, 3] and covariances [T, 3, 3], with the events' own covariance found by EM."""
+    pairs = (loadings[:, None] * loadings).reshape(9, -1)
+    information = (precisions @ pairs.T).reshape(-1, 3, 3)
+    scores = (precisions * left) @ loadings.T
+    seen = information[:, 0, 0] > 0
     if not seen.any():
-        return precision, precision
-    means, noise = score[seen] / precision[seen], 1 / precision[seen]
-    spread = max(np.average(means**2 - noise, weights=1 / (noise + np.mean(means**2)) ** 2), 0)
-    variances = spread / (1 + precision * spread)
-    return score * variances, variances
+        return np.zeros_like(scores), np.zeros_like(information)
+    level = scores[seen, 0] / information[seen, 0, 0]
+    prior = np.eye(3) * np.mean(level**2 + 1 / information[seen, 0, 0])
+    for _ in range(_COVARIANCE_STEPS):
+        covariances = np.linalg.solve(np.eye(3) + prior @ information, prior[None])
+        means = np.einsum("tij,tj->ti", covariances, scores)
+        prior = (means[seen, :, None] * means[seen, None] + covariances[seen]).mean(axis=0)
+    return means, covariances

@@ -10,7 +10,8 @@ from typing import Self
 import numpy as np
 
 from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints
-from crb.pipeline.learning.pooled.shared_fit import SharedFit
+from crb.pipeline.learning.pooled.shared_fit import SharedFit, UserFit
+from crb.pipeline.records.evidence import Evidence
 
 _USERS_OF_A_COHORT = 64
 _GUESSED_SIZE_SPREAD = 0.05
@@ -24,10 +25,10 @@ class CohortPriors:
     mean_sizes: Floats  # [K + 1]
 
     @classmethod
-    def fit(cls, pool: SharedFit, block_users: int) -> Self:
-        families, cohorts = pool.families, pool.reader.evidence.cohorts
+    def fit(cls, shared: SharedFit, evidence: Evidence, block_users: int) -> Self:
+        families, cohorts = shared.families, evidence.cohorts
         count = len(families.of_cohort)
-        shares, mean_sizes = pool.groups.shares[:, families.of_cohort], np.ones(count)
+        shares, mean_sizes = shared.fit.shares[:, families.of_cohort], np.ones(count)
         studied = _studied(cohorts, families.of_cohort == families.count - 1)
         if len(studied) == 0:
             return cls(shares, mean_sizes)
@@ -37,13 +38,11 @@ class CohortPriors:
         for start in range(0, len(studied), block_users):
             users = studied[start : start + block_users]
             own = cohorts[users]
-            _, posterior = pool.assign(
-                pool.reader.read(users), own, shares[:, own], mean_sizes[own]
-            )
-            np.add.at(memberships.T, own, posterior.memberships.T)
-            np.add.at(precision, own, posterior.size_precisions)
-            np.add.at(score, own, posterior.size_scores)
-            squares += np.square(posterior.memberships).sum()
+            fit = shared.apply(evidence.take(users=users), shares[:, own], mean_sizes[own])
+            np.add.at(memberships.T, own, fit.posterior.memberships.T)
+            for total, each in zip((precision, score), _size_data(shared, fit), strict=True):
+                np.add.at(total, own, each)
+            squares += np.square(fit.posterior.memberships).sum()
 
         sizes = np.bincount(cohorts[studied], minlength=count)
         seen = sizes > 0
@@ -51,7 +50,18 @@ class CohortPriors:
         trust = _trust(means, sizes[seen], squares)
         shares[:, seen] += trust * (means - shares[:, seen])
         spread = _size_spread(precision[seen], score[seen])
-        return cls(shares, 1 + score * spread / (1 + precision * spread))
+        return cls(shares, np.maximum(1 + score * spread / (1 + precision * spread), 0.05))
+
+
+def _size_data(shared: SharedFit, fit: UserFit) -> tuple[Floats, Floats]:
+    """The precision and score [n] of what each user tells of their size over its prior mean."""
+    signals, posterior, groups = fit.signals, fit.posterior, shared.fit.groups
+    shapes = (groups.shapes[signals.cells] * posterior.memberships.T[signals.users]).sum(axis=1)
+    usual = shapes * posterior.exposure * (fit.prior.responds * fit.prior.sizes)[signals.users]
+    errors = signals.values - posterior.biases[signals.users] - usual
+    precision, score = (signals.by_user(posterior.precisions * usual * x) for x in (usual, errors))
+    kept = 1 / (1 + precision * (np.exp(groups.dispersion**2) / fit.prior.responds - 1))
+    return precision * kept, score * kept
 
 
 def _studied(cohorts: Ints, small: Bools) -> Ints:

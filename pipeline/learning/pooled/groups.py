@@ -1,23 +1,33 @@
-"""Groups of users who behave alike, fitted by expectation-maximisation on a sample.
+"""Groups of users who behave alike, fitted on a sample together with the users' priors.
 
-There are a fixed number of them. Groups that the data do not tell apart shrink to the same tables,
-so that too many do little harm.
+There are a fixed number of groups. Those that the data do not tell apart shrink to the same tables,
+so that too many do little harm. Each round updates the groups' tables and then the priors, with the
+users' posteriors found anew after each.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 
 from crb.pipeline.arrays import Bools, Floats, Ints
-from crb.pipeline.learning.pooled.baseline_error import Corrected
-from crb.pipeline.learning.pooled.rates import Sums
-from crb.pipeline.learning.pooled.shapes import fit_shapes
+from crb.pipeline.learning.fatigue import fatigue_factors
+from crb.pipeline.learning.pooled.shapes import Shapes, fit_shapes
+from crb.pipeline.learning.pooled.signals import Signals
+from crb.pipeline.learning.pooled.size_prior import SizeFit, SizePrior
 from crb.pipeline.learning.pooled.transitions import fleet_transitions, group_transitions
-from crb.pipeline.learning.pooled.user_posterior import Groups, Likelihood, UserPosterior
+from crb.pipeline.learning.pooled.user_posterior import (
+    Groups,
+    UserPosterior,
+    UserPrior,
+    Weighting,
+    first_weighting,
+    infer,
+    reweigh,
+)
 
-_ITERATIONS = 10
-_GUESSED_SIZE_SPREAD = 0.25
+_ROUNDS = 8
+_TILT = 2.5  # The log-odds that a standard deviation along a direction adds, as groups part.
 # While groups form they are shrunk only lightly, or they would never part.
 _FORMING_STRENGTH = 8.0
 # For the last family, the whole fleet's shares of the groups count as this many users.
@@ -25,117 +35,175 @@ _BORROWED_USERS = 5
 # For the others they count as this share of the family, so that users who behave like another
 # family's can follow them. Cohorts that say nothing then hide no pattern that cuts across them.
 _STRAYING_SHARE = 0.05
+_GUESSED_VARIABILITY, _LEAST_VARIABILITY = 0.5, 1e-3
+
+
+@dataclass(frozen=True)
+class GroupFit:
+    groups: Groups
+    shapes: Shapes
+    shares: Floats  # [J, F], of each family's users
+    transitions: Floats  # [J, G, S, 2, S]
+    sizes: SizePrior
+    power: float  # The mean square of the shapes.
 
 
 def fit_groups(
-    data: Corrected, transitions: csr_array, families: Ints, homes: Ints
-) -> tuple[Groups, UserPosterior]:
+    signals: Signals,
+    transitions: csr_array,
+    sizes: SizeFit,
+    families: Ints,
+    homes: Ints,
+    cells: tuple[int, int],
+    tail: float,
+    derived: bool,
+) -> GroupFit:
     """Group j starts from the users of family `homes[j]`. They may then join any group."""
-    sums, users = data.sums, len(families)
-    contexts, states = sums.weight.shape[0], sums.weight.shape[1] - 1
-    table = (contexts, states, 2, states)
+    users, table = len(families), (cells[0], cells[1] - 1, 2, cells[1] - 1)
     by_cell = transitions.T
     fleet = fleet_transitions((by_cell @ np.ones(users)).reshape(table))
     at_home = homes[:, None] == np.arange(homes.max() + 1)
     in_family = (families == np.arange(homes.max() + 1)[:, None]).astype(float)
 
-    posterior = _first_members(at_home[:, families])
-    power = _power(sums)
-    typical_noise = float(np.median(data.noise)) if users else 0.0
-    size_spread, variability = _GUESSED_SIZE_SPREAD, max(power - typical_noise, 0.01 * power) / 2
+    # Users are spread over their family's groups by a fixed draw, at their prior sizes.
+    memberships = np.random.default_rng(0).random((users, len(homes))).T ** 8 * at_home[:, families]
+    memberships /= memberships.sum(axis=0)
+    prior = UserPrior(memberships, *sizes.on_sample())
+    means = np.broadcast_to(prior.responds * prior.sizes, memberships.shape)
+    moments: tuple[Floats, ...] = memberships, means, means**2, np.zeros_like(memberships)
+    power = _power(signals, prior, tail)
+    weighting = first_weighting(signals, prior, power)
+    flat = np.zeros((cells[0] * cells[1], len(homes)))
+    groups = Groups(flat, sizes.fatigue_rates, sizes.dispersion, _GUESSED_VARIABILITY, tail)
 
-    for iteration in range(_ITERATIONS + 1):
-        formed = iteration == _ITERATIONS
-        counts = (by_cell @ posterior.memberships.T.astype(np.float32)).T.reshape(-1, *table)
-        weights = posterior.memberships / (data.noise + variability * posterior.variance_scale)
-        squares = (weights * (posterior.sizes**2 + posterior.size_variances)).astype(np.float32)
-        total = sums.total - sums.weight * posterior.biases.astype(np.float32)
-        shapes, shape_variances = fit_shapes(
-            np.einsum("gsn,jn->gsj", sums.weight, squares),
-            np.einsum("gsn,jn->gsj", total, (weights * posterior.sizes).astype(np.float32)),
-            power,
-            formed=formed,
+    for remaining in range(_ROUNDS, -1, -1):
+        precision, score = _shape_data(signals, groups, weighting, *moments).reshape(2, *cells, -1)
+        shapes = fit_shapes(precision, score, power, derived, formed=not remaining)
+        groups = replace(groups, shapes=shapes.means.reshape(flat.shape))
+        if not derived or not remaining:
+            counts = (by_cell @ moments[0].T.astype(np.float32)).T.reshape(-1, *table)
+            strength = _FORMING_STRENGTH if remaining else None
+            moves = group_transitions(counts.astype(float), fleet, strength)
+        shares = _shares(moments[0], in_family, at_home)
+        if not remaining:
+            break
+        log_shares = group_log_shares(shares[:, families], None if derived else moves, transitions)
+
+        prior = UserPrior(log_shares, *sizes.on_sample())
+        sizes, factors = sizes.step(signals, infer(signals, groups, prior, weighting))
+        groups = replace(
+            groups,
+            shapes=groups.shapes * factors,
+            fatigue_rates=sizes.fatigue_rates,
+            dispersion=sizes.dispersion,
         )
-        groups = Groups(
-            shares=_shares(posterior.memberships, in_family, at_home),
-            transitions=group_transitions(
-                counts.astype(float), fleet, None if formed else _FORMING_STRENGTH
-            ),
-            shapes=shapes,
-            shape_variances=shape_variances,
-            size_spread=size_spread,
-            power=power,
-            variability=variability,
+        prior = UserPrior(log_shares, *sizes.on_sample())
+        posterior = infer(signals, groups, prior, weighting)
+        moments = (
+            posterior.memberships,
+            posterior.sizes,
+            posterior.size_squares,
+            posterior.size_biases,
         )
-        likelihood = Likelihood(groups, data, transitions, groups.shares[:, families])
-        last, posterior = (
-            posterior,
-            likelihood.posterior(np.ones(users), posterior.prior_scale, posterior.variance_scale),
-        )
-        if not formed:
-            posterior, size_spread = _centre_sizes(posterior, last.prior_scale, size_spread)
-        variability = fit_variability(
-            groups, data, last.variance_scale, posterior.misfit, sums.count
-        )
-    return replace(groups, size_spread=size_spread, variability=variability), posterior
+        if remaining == _ROUNDS and len(homes) > 1:
+            moments = _parted(signals, posterior, len(flat)), *moments[1:]
+        power = _power(signals, prior, tail)
+        weighting, squares = reweigh(signals, groups, prior, power, posterior)
+        groups = replace(groups, variability=fit_variability(signals, groups, weighting, squares))
+    return GroupFit(groups, shapes, shares, moves, sizes.prior(), power)
+
+
+def group_log_shares(shares: Floats, moves: Floats | None, transitions: csr_array | None) -> Floats:
+    """[J, n]: users' prior `shares`, with what their `transitions` tell under the groups' `moves`.
+
+    Derived states only repeat whom the program chose and what they gave, so they have no say.
+    """
+    with np.errstate(divide="ignore"):
+        logs = np.log(shares)
+    if moves is None or transitions is None:
+        return logs
+    table = np.log(moves.reshape(len(moves), -1).T + 1e-6).astype(np.float32, "C")
+    return np.asarray(np.add(logs, (transitions @ table).T, order="C"))
 
 
 def fit_variability(
-    groups: Groups, data: Corrected, variance_scale: Floats, misfit: Floats, freedom: Floats
+    signals: Signals, groups: Groups, weighting: Weighting, squares: Floats
 ) -> float:
-    """A scoring step towards the variability at which `misfit` [n] matches `freedom` [n]."""
-    share = groups.variability * variance_scale / (data.noise + groups.variability * variance_scale)
-    excess = np.minimum(misfit, 10 * (freedom + 1)) - freedom
-    step = (share * excess).sum() / ((share**2 * freedom).sum() + 1)
-    return max(groups.variability * float(np.clip(1 + step, 0.1, 10)), 1e-3 * groups.power)
+    """A scoring step towards the variability that explains the signals' `squares` [m] of error."""
+    added = groups.variability * weighting.response_power
+    scale = signals.baseline.noise[signals.users] + added
+    excess = np.minimum(weighting.robustness * squares / scale, 30) - 1
+    share = added / scale
+    step = (signals.recency * share) @ excess / (signals.recency @ share**2 + 1)
+    return max(groups.variability * float(np.clip(1 + step, 0.1, 10)), _LEAST_VARIABILITY)
 
 
-def _first_members(allowed: Bools) -> UserPosterior:
-    """Users spread over their `allowed` groups [J, n] by a fixed draw, all of the same size."""
-    memberships = np.random.default_rng(0).random(allowed.T.shape).T ** 8 * allowed
-    ones, zeros = np.ones(allowed.shape), np.zeros(allowed.shape)
-    return UserPosterior(
-        memberships=np.ascontiguousarray(memberships / memberships.sum(axis=0)),
-        sizes=ones,
-        size_variances=zeros,
-        reducible=zeros,
-        biases=zeros[0],
-        prior_scale=ones[0],
-        variance_scale=ones[0],
-        misfit=zeros[0],
-        size_precisions=zeros[0],
-        size_scores=zeros[0],
-    )
+def _shape_data(
+    signals: Signals,
+    groups: Groups,
+    weighting: Weighting,
+    memberships: Floats,
+    sizes: Floats,
+    size_squares: Floats,
+    size_biases: Floats,
+) -> Floats:
+    """Precisions and scores [2, cells, J]: EM's new shapes, trusted as far as sizes are known."""
+    exposure = fatigue_factors(groups.fatigue_rates, signals.fatigue)
+    weights = weighting.precisions(signals, groups) * exposure
+
+    def summed(by_signal: Floats, by_user: Floats) -> Floats:
+        layout = by_signal, signals.cells, signals.first
+        matrix = csc_array(layout, (len(groups.shapes), sizes.shape[1]))
+        return np.asarray(matrix @ (memberships * by_user).T)
+
+    products = summed(weights * signals.values, sizes) - summed(weights, size_biases)
+    squares, precision = (summed(weights * exposure, each) for each in (size_squares, sizes**2))
+    return np.stack([precision, products * precision / np.maximum(squares, 1e-300)])
 
 
-def _power(sums: Sums) -> float:
-    """The mean square of a response, with the few largest users held down."""
-    counts = sums.count[sums.count > 0]
-    if len(counts) == 0:
-        return 1.0
-    squares = sums.squares[sums.count > 0] / counts
-    most = 10 * np.quantile(squares, 0.95, method="lower") or np.inf
-    return float(np.average(np.minimum(squares, most), weights=counts)) + 1e-12
+def _parted(signals: Signals, posterior: UserPosterior, cells: int) -> Floats:
+    """Memberships [J, n], tilted along the two main ways in which users' errors go together.
 
-
-def _centre_sizes(
-    posterior: UserPosterior, prior_scale: Floats, spread: float
-) -> tuple[UserPosterior, float]:
-    """Moves each group's mean size into its shape, and estimates the spread about that mean.
-
-    Both steps weigh a user by how much was learned of them, which is far quicker than plain
-    expectation-maximisation where most users have had few signals. The guess counts as one user.
+    From a random start alone, groups part so slowly that the sizes' prior takes their differences.
     """
-    weights = posterior.memberships / prior_scale
-    learned = 1 - posterior.size_variances / (spread * prior_scale)
-    shifts = posterior.sizes - 1
-    means = (weights * shifts).sum(axis=1) / ((weights * learned).sum(axis=1) + 1)
-    means = np.clip(means, -0.5, 1)[:, None]
-    shifts -= means * learned
-    strayed = (weights * shifts**2).sum() + _GUESSED_SIZE_SPREAD
-    spread = float(strayed / ((posterior.memberships * learned).sum() + 1))
-    variances = posterior.size_variances / (1 + means) ** 2
-    return replace(posterior, sizes=1 + shifts / (1 + means), size_variances=variances), spread
+    groups, users = posterior.memberships.shape
+    scores = csr_array(
+        (posterior.effect_scores(signals), (signals.users, signals.cells)), (users, cells)
+    )
+    scores.data = np.tanh(scores.data)
+    products = (scores.T @ scores).toarray()
+    scale = 1 / np.sqrt(products.diagonal() + 1)
+    np.fill_diagonal(products, 0)
+    directions = np.linalg.eigh(products * scale * scale[:, None])[1][:, :-3:-1]
+    along = (scores @ (directions * scale[:, None])).T
+    along /= (
+        np.sqrt(
+            np.square(along).sum(axis=1, keepdims=True) / max((along != 0).any(axis=0).sum(), 1)
+        )
+        + 1e-12
+    )
+    signs = np.resize([[1, 0.5], [-1, -0.5], [1, -0.5], [-1, 0.5]], (groups, 2))
+    tilted = posterior.memberships * np.exp(_TILT * (signs @ along).clip(-3, 3))
+    return np.asarray(tilted / tilted.sum(axis=0))
+
+
+def _power(signals: Signals, prior: UserPrior, tail: float) -> float:
+    """The mean square of the shapes, roughly: of responses net of noise, over the prior sizes'."""
+    counts = signals.by_user(signals.recency)
+    if not (seen := counts > 0).any():
+        return 1.0
+    sizes = (prior.responds * prior.sizes**2)[seen]
+    squares = signals.by_user(signals.recency * signals.values**2)[seen] / counts[seen] / sizes
+    noise = signals.baseline.noise[seen] * tail / (tail - 2) / sizes
+    # The few largest users, and the noisiest, are held down.
+    most = 10 * np.quantile(squares, 0.95, method="lower") or np.inf
+    weights = counts[seen] / (noise + np.median(squares) + 1e-12)
+    net = np.average(np.minimum(squares, most) - np.minimum(noise, most), weights=weights)
+    rates = signals.by_user(signals.recency * signals.values)[seen] / counts[seen] / sizes**0.5
+    return float(
+        max(net, np.average(rates.clip(-(most**0.5), most**0.5), weights=weights) ** 2)
+        + 4 / weights.sum()
+    )
 
 
 def _shares(memberships: Floats, in_family: Floats, at_home: Bools) -> Floats:

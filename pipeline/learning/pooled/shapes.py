@@ -1,6 +1,9 @@
 """The effect of a signal by context and state: the fleet's, and each group's shrunk to it."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
+from scipy.special import ndtr
 
 from crb.pipeline.arrays import Floats
 from crb.pipeline.learning.pooled.shrinkage import Spread
@@ -9,15 +12,29 @@ from crb.pipeline.learning.pooled.shrinkage import Spread
 _FACTORS = Spread(0.2, 0.05, 0.05, 0.01)
 
 
-def fit_shapes(
-    precision: Floats, score: Floats, power: float, *, formed: bool
-) -> tuple[Floats, Floats]:
-    """Means and variances [G, S + 1, J], from each group's data of that shape.
+# How many times likelier it is taken to be that signals help than that they harm.
+_ODDS_OF_HELPING = 20.0
 
-    `power` is the mean square of a response. Until the groups are `formed`, spreads are guessed.
+
+@dataclass(frozen=True)
+class Shapes:
+    means: Floats  # [G, S + 1, J]
+    variances: Floats  # [G, S + 1, J]
+    benefit_of_doubt: float  # What those odds add to the fleet's level, which counts in planning.
+
+
+def fit_shapes(
+    precision: Floats, score: Floats, power: float, derived: bool, *, formed: bool
+) -> Shapes:
+    """From each group's data [G, S + 1, J].
+
+    `power` is the shapes' mean square. Until the groups are `formed`, spreads are guessed. Most of
+    what `derived` states mean is in the term for fatigue, so they are guessed to add little.
     """
 
     def shrink(precision: Floats, score: Floats, guess: Spread) -> tuple[Floats, Floats]:
+        if derived:
+            guess = replace(guess, by_state=guess.by_state / 20, by_cell=guess.by_cell / 20)
         spread = Spread.fit(precision, score, guess) if formed else guess
         deviations = spread.shrink(precision, score)
         return deviations.mean, deviations.variance()
@@ -25,7 +42,8 @@ def fit_shapes(
     precision, score = precision.astype(float), score.astype(float)
     pooled_precision = precision.sum(axis=2, keepdims=True)
     pooled_score = score.sum(axis=2, keepdims=True)
-    level = pooled_score.sum() / (pooled_precision.sum() + 1 / power)
+    level_variance = 1 / (pooled_precision.sum() + 1 / power)
+    level = pooled_score.sum() * level_variance
     guess = Spread(0.1 * power, 0.1 * power, 0.1 * power, 0.05 * power)
     shapes, variances = shrink(pooled_precision, pooled_score - pooled_precision * level, guess)
     shapes += level
@@ -38,4 +56,8 @@ def fit_shapes(
         guess = Spread(*[0.005 * power] * 4)
         offsets, own_variances = shrink(precision, score - precision * shapes, guess)
         shapes, variances = shapes + offsets, variances + own_variances
-    return shapes.astype(np.float32), variances.astype(np.float32)
+    z, extra = level / np.sqrt(level_variance), _ODDS_OF_HELPING - 1
+    benefit = (
+        np.sqrt(level_variance / 2 / np.pi) * extra * np.exp(-z * z / 2) / (1 + extra * ndtr(z))
+    )
+    return Shapes(shapes, variances, float(benefit))

@@ -1,4 +1,4 @@
-"""Everything that users share, and what it makes of any one user's readings."""
+"""Everything that users share, fitted on a sample, and what it makes of any user's readings."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -6,98 +6,153 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from crb.pipeline.arrays import Floats, Ints
-from crb.pipeline.learning.pooled.baseline_error import BaselineError, Corrected, fit_baseline
+from crb.pipeline.arrays import Floats
+from crb.pipeline.learning.fatigue import fatigue_before
+from crb.pipeline.learning.pooled.baseline_error import BaselineError
+from crb.pipeline.learning.pooled.design import Design
 from crb.pipeline.learning.pooled.families import Families
-from crb.pipeline.learning.pooled.groups import fit_groups, fit_variability
+from crb.pipeline.learning.pooled.groups import GroupFit, fit_groups, group_log_shares
 from crb.pipeline.learning.pooled.rates import Rates, RateScreen
 from crb.pipeline.learning.pooled.shrinkage import Spread
+from crb.pipeline.learning.pooled.signals import Signals
+from crb.pipeline.learning.pooled.size_prior import SizeFit
 from crb.pipeline.learning.pooled.transitions import count_transitions
-from crb.pipeline.learning.pooled.user_posterior import Groups, UserPosterior, assign
+from crb.pipeline.learning.pooled.user_posterior import (
+    UserPosterior,
+    UserPrior,
+    first_weighting,
+    infer,
+    reweigh,
+)
+from crb.pipeline.records.evidence import Evidence
 
 _PRIOR_INTERACTIONS = Spread(0.0, 0.02, 0.02, 0.02)
-_SCORING_STEPS = 3
+_REWEIGHTINGS = 2
+
+
+@dataclass(frozen=True)
+class UserFit:
+    """Of n users."""
+
+    signals: Signals
+    prior: UserPrior
+    posterior: UserPosterior
 
 
 @dataclass(frozen=True)
 class SharedFit:
-    reader: RateScreen
     families: Families
     baseline: BaselineError
-    groups: Groups
-    variability: float  # Like the groups', but between a user's signals in one cell.
+    half_lives_days: tuple[float, ...]  # Of fatigue. There are none where states are observed.
+    fit: GroupFit
     interactions: Spread  # How a user strays from their groups' shape, as a share of the effect.
 
     @classmethod
-    def fit(cls, reader: RateScreen, families: Families) -> Self:
-        readings = reader.read(families.sample)
-        family = families.of_cohort[reader.evidence.cohorts[families.sample]]
-        baseline = fit_baseline(reader, readings, family, families.count)
-        data = baseline.correct(*reader.sum(readings, baseline.event_errors), family)
-        transitions = _transitions(reader, readings)
-        groups, posterior = fit_groups(data, transitions, family, families.homes)
+    def of(
+        cls,
+        sample: Evidence,
+        families: Families,
+        recency: Floats,
+        cells: tuple[int, int],
+        half_lives_days: tuple[float, ...],
+    ) -> tuple[Self, UserFit]:
+        """Also what it makes of the sample itself."""
+        screen = RateScreen.fit(sample, recency, cells)
+        rates, family = screen.read(sample), families.of_cohort[sample.cohorts]
+        design = Design.of(sample.features, len(family))
+        baseline = BaselineError.fit(screen, rates, design, family, families.count)
+        fatigue = fatigue_before(sample, half_lives_days)
+        signals = Signals.of(screen, rates, baseline.correct(rates, family), fatigue)
+        transitions, homes = _transitions(screen, sample, rates), families.homes
+        unexplained = baseline.noise.unexplained_share
+        sizes = SizeFit.start(signals, sample.features, design, unexplained, len(homes))
+        derived = bool(half_lives_days)
+        fit = fit_groups(signals, transitions, sizes, family, homes, cells, baseline.tail, derived)
 
-        squares, freedom = data.sums.scatter()
-        repeats = groups
-        for _ in range(_SCORING_STEPS):
-            misfit = squares / (data.noise + repeats.variability * posterior.variance_scale)
-            variability = fit_variability(repeats, data, posterior.variance_scale, misfit, freedom)
-            repeats = replace(groups, variability=variability)
-        pool = cls(reader, families, baseline, groups, variability, _PRIOR_INTERACTIONS)
-        _, _, precision, score = pool._strays(data, posterior)
-        return replace(pool, interactions=Spread.fit(precision, score, _PRIOR_INTERACTIONS))
+        shared = cls(families, baseline, half_lives_days, fit, _PRIOR_INTERACTIONS)
+        users = shared._infer(signals, transitions, rates, fit.shares[:, family], 1.0)
+        _, _, precision, score = shared._deviations(users)
+        interactions = Spread.fit(precision, score, _PRIOR_INTERACTIONS)
+        if derived:  # Such a state follows the user's own last reading, so it would fit their luck.
+            interactions = replace(interactions, by_state=0.0, by_cell=0.0)
+        return replace(shared, interactions=interactions), users
 
-    def assign(
-        self, readings: Rates, cohorts: Ints, shares: Floats, mean_sizes: Floats
-    ) -> tuple[Corrected, UserPosterior]:
-        """For n users with prior `shares` [J, n] of the groups and prior `mean_sizes` [n]."""
-        sums = self.reader.sum(readings, self.baseline.event_errors)
-        data = self.baseline.correct(*sums, self.families.of_cohort[cohorts])
-        return data, assign(
-            self.groups, data, _transitions(self.reader, readings), shares, mean_sizes
+    def apply(self, evidence: Evidence, shares: Floats, mean_sizes: Floats) -> UserFit:
+        """For n users whose cohorts give `shares` [J, n] of the groups and `mean_sizes` [n]."""
+        screen = self.baseline.screen
+        rates = screen.read(evidence)
+        corrected = self.baseline.correct(rates, self.families.of_cohort[evidence.cohorts])
+        signals = Signals.of(
+            screen, rates, corrected, fatigue_before(evidence, self.half_lives_days)
         )
+        transitions = None if self.half_lives_days else _transitions(screen, evidence, rates)
+        return self._infer(signals, transitions, rates, shares, mean_sizes)
 
-    def effects(self, data: Corrected, posterior: UserPosterior) -> tuple[Floats, Floats]:
-        """Each user's mean effect [G, S + 1, n], and the doubt that is worth a signal to resolve.
+    def effects(self, users: UserFit) -> tuple[Floats, Floats]:
+        """Each user's mean effect [G, S + 1, n] when rested, and the standard deviation of that.
 
-        The doubt is a standard deviation. Where it comes from the baseline's error, only a rest
-        can resolve it, so that part counts against a signal.
+        Only as much of it counts as a signal could resolve. Where it comes from the baseline's
+        error, only a rest can, so that part counts against a signal.
         """
-        mean, scale, precision, score = self._strays(data, posterior)
+        posterior, shapes = users.posterior, self.fit.shapes
+        mean, scale, precision, score = self._deviations(users)
         interactions = self.interactions.shrink(precision, score)
         chances, squares = posterior.memberships, posterior.sizes**2
-        confounded = posterior.size_variances - posterior.reducible
-        variance = _blend(
-            self.groups.shapes**2, chances * (squares + posterior.reducible - confounded)
-        )
+        variances = np.maximum(posterior.size_squares - squares, 0)
+        reducible = variances / (1 + variances * posterior.confounded)
+        variance = _blend(shapes.means**2, chances * (squares + 2 * reducible - variances))
         variance -= mean**2
-        variance += _blend(self.groups.shape_variances, chances * squares)
+        variance += _blend(shapes.variances, chances * squares)
         variance += interactions.variance() * scale**2
         return mean + scale * interactions.mean, np.sqrt(np.maximum(variance, 0))
 
-    def _strays(
-        self, data: Corrected, posterior: UserPosterior
-    ) -> tuple[Floats, Floats, Floats, Floats]:
+    def _infer(
+        self,
+        signals: Signals,
+        transitions: csr_array | None,
+        rates: Rates,
+        shares: Floats,
+        mean_sizes: Floats | float,
+    ) -> UserFit:
+        fit = self.fit
+        responds, sizes = fit.sizes.of(rates.features, signals.baseline.log_noise_ratio)
+        moves = None if self.half_lives_days else fit.transitions
+        prior = UserPrior(
+            group_log_shares(shares, moves, transitions), responds, sizes * mean_sizes
+        )
+        posterior = infer(signals, fit.groups, prior, first_weighting(signals, prior, fit.power))
+        for _ in range(_REWEIGHTINGS):
+            weighting, _ = reweigh(signals, fit.groups, prior, fit.power, posterior)
+            posterior = infer(signals, fit.groups, prior, weighting)
+        return UserFit(signals, prior, posterior)
+
+    def _deviations(self, users: UserFit) -> tuple[Floats, Floats, Floats, Floats]:
         """What size and groups predict, the unit of a deviation from that, and the data on it."""
-        shapes, sums = self.groups.shapes, data.sums
+        signals, posterior, shapes = users.signals, users.posterior, self.fit.shapes.means
         mean = _blend(shapes, posterior.memberships * posterior.sizes)
         # Not the size itself: a user who gave nothing in one context may still give in another.
-        scale = _blend(shapes, posterior.memberships * np.sqrt((1 + posterior.sizes**2) / 2))
-        variance: Floats = (data.noise + self.variability * posterior.variance_scale).astype(
-            np.float32
+        usual = users.prior.responds * users.prior.sizes
+        scale = _blend(shapes, posterior.memberships * np.sqrt((usual**2 + posterior.sizes**2) / 2))
+        places = signals.cells * len(usual) + signals.users
+        unit = scale.take(places) * posterior.exposure
+        errors = signals.values - posterior.biases[signals.users] - posterior.fitted
+        precision, score = (
+            np.bincount(places, posterior.precisions * unit * each, mean.size)
+            .astype(np.float32)
+            .reshape(mean.shape)
+            for each in (unit, errors)
         )
-        weighted = scale / variance
-        residual = sums.total - sums.weight * (mean + posterior.biases.astype(np.float32))
-        return mean, scale, weighted * scale * sums.weight, weighted * residual
+        return mean, scale, precision, score
 
 
-def _transitions(reader: RateScreen, readings: Rates) -> csr_array:
-    shape = reader.cells[0], reader.cells[1] - 1
-    contexts = reader.evidence.contexts
-    return count_transitions(readings.states, readings.signalled, contexts, reader.recency, shape)
+def _transitions(screen: RateScreen, evidence: Evidence, rates: Rates) -> csr_array:
+    shape = screen.cells[0], screen.cells[1] - 1
+    return count_transitions(
+        rates.states, rates.signalled, evidence.contexts, screen.recency, shape
+    )
 
 
 def _blend(tables: Floats, weights: Floats) -> Floats:
     """[G, S + 1, n] float32, from the groups' tables [G, S + 1, J] and weights [J, n]."""
-    blend: Floats = np.einsum("gsj,jn->gsn", tables, weights.astype(np.float32))
+    blend: Floats = np.einsum("gsj,jn->gsn", tables.astype(np.float32), weights.astype(np.float32))
     return blend

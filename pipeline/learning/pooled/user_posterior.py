@@ -1,128 +1,241 @@
-"""Which group each user belongs to, and how large they are.
+"""Which group each user belongs to, whether they respond, and how large they are.
 
-A user of group j transitions by the group's transitions, and answers a signal with
+A user of group j moves by the group's transitions, and answers a signal with
 
-    size × shape_j[context, state] + the rest of the baseline's error + noise.
+    size × shape_j[context, state] × exp(−fatigue_rates · fatigue) + the rest of the bias + noise.
 
-Sizes follow a Student's t, so that a very large user is believed. Size and baseline error are
-integrated out together: a user who was seldom left alone gets credit for only a part of a good
-record. A response varies more than a baseline does, and more so for a large user.
+The size is 0 unless the user responds, and then lognormal. That prior is held as a mixture of
+normals, so size and bias integrate out exactly: a user who was seldom left alone gets credit for
+only a part of a good record. One rare, very wide normal lets a very large user be believed.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from crb.pipeline.arrays import Floats
-from crb.pipeline.learning.pooled.baseline_error import Corrected
+from crb.pipeline.arrays import Floats, Ints
+from crb.pipeline.learning.fatigue import fatigue_factors
+from crb.pipeline.learning.pooled.noise import signal_tail, student_weights
+from crb.pipeline.learning.pooled.signals import Signals
+from crb.pipeline.planning.compiled import kernel
 
-_SETTLING_STEPS = 3
-_SIZE_FREEDOM = 4.0
-_FAR = 6.0  # Standard deviations.
+# The normals' places and common width, in standard deviations of the logarithm of the size.
+_NODES = np.arange(-2.4, 3.3, 0.8)
+_WIDTH = 0.42
+_NODE_WEIGHTS = np.exp(-(_NODES**2) / 2 / (1 - _WIDTH**2))
+_NODE_WEIGHTS /= _NODE_WEIGHTS.sum()
+_OUTLIER_CHANCE, _OUTLIER_SD = 1e-4, 20.0
 
 
 @dataclass(frozen=True)
 class Groups:
-    shares: Floats  # [J, F], of each family's users
-    transitions: Floats  # [J, G, S, 2, S]
-    shapes: Floats  # [G, S + 1, J] float32
-    shape_variances: Floats  # [G, S + 1, J] float32
-    size_spread: float
-    power: float  # The mean square of a response.
-    variability: float  # The variance that a signal adds to the reading of a user of that power.
+    """What users share, apart from their priors."""
+
+    shapes: Floats  # [G·(S + 1), J]
+    fatigue_rates: Floats  # [H]
+    dispersion: float  # The standard deviation of the logarithm of a responder's size.
+    variability: float  # The variance that a signal adds to a reading, over `response_power`.
+    tail: float  # Of the noise.
+
+
+@dataclass(frozen=True)
+class UserPrior:
+    log_shares: Floats  # [J, n], of the groups, with the likelihood of the user's transitions
+    responds: Floats  # [n], a chance
+    sizes: Floats  # [n], the mean for a user who responds
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """How far each of m signals is trusted. It follows from the last posterior."""
+
+    response_power: Floats  # [m], the mean square of the user's effect, with a share of the prior's
+    robustness: Floats  # [m], Student's weights
+
+    def variances(self, signals: Signals, groups: Groups) -> Floats:
+        """[m], of a reading of typical length."""
+        noise = signals.baseline.noise[signals.users] * ((groups.tail + 3) / (groups.tail + 1))
+        return noise + groups.variability * self.response_power
+
+    def precisions(self, signals: Signals, groups: Groups) -> Floats:
+        weights = signals.recency * signals.lengths * self.robustness
+        return weights / self.variances(signals, groups)
 
 
 @dataclass(frozen=True)
 class UserPosterior:
-    """What is believed of n users, for each group that they may belong to."""
+    """Of n users with m signals. A `score` is a derivative of the user's log-likelihood."""
 
     memberships: Floats  # [J, n], distributions
-    sizes: Floats  # [J, n]
-    size_variances: Floats  # [J, n]
-    reducible: Floats  # [J, n], the size's variance if the baseline's error were known
+    sizes: Floats  # [J, n], the mean within each group
+    size_squares: Floats  # [J, n]
+    log_size_scores: Floats  # [J, n], by the logarithm of each group's prior size
+    size_biases: Floats  # [J, n], the mean of the size times the bias
+    confounded: Floats  # [J, n], the precision on the size that the unknown bias costs
+    responds: Floats  # [n]
+    dispersion_scores: Floats  # [n], by its logarithm
     biases: Floats  # [n], what the signalled readings add to the baseline's error
-    prior_scale: Floats  # [n], the Student's t as a factor on the spread of sizes
-    variance_scale: Floats  # [n], the factor on `Groups.variability`
-    misfit: Floats  # [n], squared errors over their variance
-    size_precisions: Floats  # [n], of what the user tells about the prior's mean size
-    size_scores: Floats  # [n], that precision times the user's distance from the mean
+    bias_squares: Floats  # [n]
+    size_precisions: Floats  # [n], of the readings on the size over the prior one
+    fitted: Floats  # [m], the mean of the effect
+    fitted_squares: Floats  # [m]
+    fitted_biases: Floats  # [m], the mean of the effect times the bias
+    exposure: Floats  # [m], the factor for fatigue
+    precisions: Floats  # [m], as they were used
+
+    def effect_scores(self, signals: Signals) -> Floats:
+        """[m], by the logarithm of each signal's effect."""
+        explained = self.fitted_squares + self.fitted_biases
+        return self.precisions * (self.fitted * signals.values - explained)
+
+    def squared_errors(self, signals: Signals) -> Floats:
+        """[m], as expected, and as of an event of typical length."""
+        values, users = signals.values, signals.users
+        squares = values * (values - 2 * (self.fitted + self.biases[users]))
+        squares += self.fitted_squares + 2 * self.fitted_biases + self.bias_squares[users]
+        return np.maximum(squares, 0) * signals.lengths
 
 
-def assign(
-    groups: Groups, data: Corrected, transitions: csr_array, shares: Floats, mean_sizes: Floats
+def infer(
+    signals: Signals, groups: Groups, prior: UserPrior, weighting: Weighting
 ) -> UserPosterior:
-    """For users with prior `shares` [J, n] of the groups and prior `mean_sizes` [n]."""
-    likelihood = Likelihood(groups, data, transitions, shares)
-    posterior = likelihood.posterior(mean_sizes, np.ones_like(mean_sizes), np.ones_like(mean_sizes))
-    for _ in range(_SETTLING_STEPS - 1):
-        posterior = likelihood.posterior(
-            mean_sizes, posterior.prior_scale, posterior.variance_scale
-        )
-    return posterior
+    exposure = fatigue_factors(groups.fatigue_rates, signals.fatigue)
+    precisions = weighting.precisions(signals, groups)
+    by_group = np.empty((6, *prior.log_shares.shape))
+    by_user, by_signal = np.empty((5, len(prior.sizes))), np.empty((3, len(exposure)))
+    _integrate(
+        signals.first,
+        signals.cells,
+        np.stack([signals.values, exposure, precisions]),
+        np.ascontiguousarray(groups.shapes, float),
+        np.ascontiguousarray(prior.log_shares, float),
+        np.stack([prior.responds, prior.sizes, signals.baseline.bias_variance], dtype=float),
+        _normals(groups.dispersion),
+        by_group,
+        by_user,
+        by_signal,
+    )
+    return UserPosterior(*[*by_group, *by_user, *by_signal, exposure, precisions])
 
 
-class Likelihood:
-    """The sums over each user's history that do not depend on the user's variances."""
+def first_weighting(signals: Signals, prior: UserPrior, power: float) -> Weighting:
+    """`power` is the mean square of the shapes."""
+    squares = power * (prior.responds * prior.sizes**2)[signals.users]
+    return Weighting(squares, np.ones(len(squares)))
 
-    def __init__(
-        self, groups: Groups, data: Corrected, transitions: csr_array, shares: Floats
-    ) -> None:
-        self._groups, self._data = groups, data
-        table = np.log(groups.transitions.reshape(len(groups.transitions), -1).T + 1e-6).astype(
-            np.float32, "C"
-        )
-        with np.errstate(divide="ignore"):
-            self._log_prior = np.add(np.log(shares), (transitions @ table).T, order="C")
-        sums, shapes = data.sums, groups.shapes
-        self._weight = sums.weight.sum(axis=(0, 1)).astype(float)
-        self._total = sums.total.sum(axis=(0, 1)).astype(float)
-        self._shape = np.einsum("gsj,gsn->jn", shapes, sums.weight).astype(float, "C")
-        self._shape_squares = np.einsum("gsj,gsn->jn", shapes**2, sums.weight).astype(float, "C")
-        self._products = np.einsum("gsj,gsn->jn", shapes, sums.total).astype(float, "C")
 
-    def posterior(
-        self, mean_sizes: Floats, prior_scale: Floats, variance_scale: Floats
-    ) -> UserPosterior:
-        """Given the last posterior's `prior_scale` and `variance_scale`. All three are [n]."""
-        groups, data = self._groups, self._data
-        variance = data.noise + groups.variability * variance_scale
-        spread = groups.size_spread * prior_scale
-        to_bias = data.bias_variance / (variance + data.bias_variance * self._weight)
-        precision = np.maximum(self._shape_squares - to_bias * self._shape**2, 0) / variance
-        fit = (self._products - to_bias * self._total * self._shape) / variance
-        score = fit - precision * mean_sizes
-        kept = 1 / (1 + precision * spread)
-        size_variances = spread * kept
-        shifts = score * size_variances
-        log_odds = (
-            self._log_prior + (mean_sizes * (fit + score) + score * shifts + np.log(kept)) / 2
-        )
-        memberships = np.exp(np.maximum(log_odds - log_odds.max(axis=0), -40))
-        memberships *= memberships > 1e-6
-        memberships /= memberships.sum(axis=0)
+def reweigh(
+    signals: Signals, groups: Groups, prior: UserPrior, power: float, posterior: UserPosterior
+) -> tuple[Weighting, Floats]:
+    """The next weighting, and each signal's expected squared error [m] at typical length."""
+    counts = np.maximum(np.diff(signals.first), 1)
+    own = (signals.by_user(posterior.fitted_squares) / counts)[signals.users]
+    response_power = (own + first_weighting(signals, prior, power).response_power) / 2
+    squares = posterior.squared_errors(signals)
+    noise = signals.baseline.noise[signals.users]
+    scale = noise + groups.variability * response_power
+    robustness = student_weights(squares / scale, signal_tail(groups.tail, scale, noise))
+    return Weighting(response_power, robustness), squares
 
-        def expected(values: Floats) -> Floats:
-            means: Floats = np.einsum("jn,jn->n", memberships, values)
-            return means
 
-        sizes = mean_sizes + shifts
-        squares = sizes**2 + size_variances
-        # The t has a second mode for a user far from the rest, which small steps would not reach.
-        far = score**2 > _FAR**2 * precision * (1 + precision * groups.size_spread)
-        strays = np.where(far, score / (precision + 1e-12), shifts)
-        strayed = expected(strays**2 + size_variances) / groups.size_spread
-        power = expected(squares * self._shape_squares) / (self._weight + 1e-12)
-        unexplained = (data.sums.squares - to_bias * self._total**2) / variance
-        return UserPosterior(
-            memberships=memberships,
-            sizes=sizes,
-            size_variances=size_variances,
-            reducible=spread / (1 + self._shape_squares * (spread / variance)),
-            biases=to_bias * (self._total - expected(sizes * self._shape)),
-            prior_scale=(_SIZE_FREEDOM + strayed) / (_SIZE_FREEDOM + 1),
-            variance_scale=(1 + power / groups.power) / 2,
-            misfit=unexplained + expected(squares * precision - 2 * sizes * fit),
-            size_precisions=expected(precision * kept),
-            size_scores=expected(score * kept),
-        )
+def _normals(dispersion: float) -> Floats:
+    """[5, K]: weights, means and variances, and how the last two move with log `dispersion`."""
+    means = np.exp(dispersion * _NODES)
+    means /= _NODE_WEIGHTS @ means
+    slopes = dispersion * (_NODES - (_NODE_WEIGHTS * means) @ _NODES)
+    variances = (dispersion * _WIDTH * means) ** 2
+    weights = _NODE_WEIGHTS * (1 - _OUTLIER_CHANCE)
+    usual = np.stack([weights, means, variances, means * slopes, 2 * variances * (1 + slopes)])
+    return np.column_stack([usual, [_OUTLIER_CHANCE, 1, _OUTLIER_SD**2, 0, 0]])
+
+
+@kernel
+def _integrate(
+    first: Ints,
+    cells: Ints,
+    data: Floats,
+    shapes: Floats,
+    log_shares: Floats,
+    priors: Floats,
+    normals: Floats,
+    by_group: Floats,
+    by_user: Floats,
+    by_signal: Floats,
+) -> None:
+    """With the bias integrated out, a size θ has the log-likelihood score·θ − precision·θ²/2."""
+    groups, count = shapes.shape[1], normals.shape[1]
+    values, exposure, precisions = data[0], data[1], data[2]
+    exponents, overlaps, logs = np.empty(count), np.empty(groups), np.empty(groups)
+    responding, dispersions, informed = np.empty(groups), np.empty(groups), np.empty(groups)
+    for user in range(len(first) - 1):
+        chance, size, bias_variance = priors[0, user], priors[1, user], priors[2, user]
+        weight, total = 0.0, 0.0
+        for at in range(first[user], first[user + 1]):
+            weight += precisions[at]
+            total += precisions[at] * values[at]
+        to_bias = bias_variance / (1 + bias_variance * weight)
+
+        for group in range(groups):
+            overlap, precision, score = 0.0, 0.0, 0.0
+            for at in range(first[user], first[user + 1]):
+                shape = shapes[cells[at], group] * exposure[at]
+                overlap += precisions[at] * shape
+                precision += precisions[at] * shape * shape
+                score += precisions[at] * shape * values[at]
+            overlaps[group], by_group[5, group, user] = overlap, to_bias * overlap**2
+            # From here on, sizes are in units of the user's prior one.
+            precision = max(precision - to_bias * overlap**2, 0.0) * size**2
+            score = (score - to_bias * overlap * total) * size
+            informed[group], largest = precision, 0.0
+            for k in range(count):
+                mean, variance = normals[1, k], normals[2, k]
+                pull = score - precision * mean
+                exponents[k] = mean * (score + pull) + variance * pull**2 / (
+                    1 + precision * variance
+                )
+                largest = max(largest, exponents[k])
+            mass, sizes, squares, by_size, by_dispersion = 0.0, 0.0, 0.0, 0.0, 0.0
+            for k in range(count):
+                mean, variance = normals[1, k], normals[2, k]
+                kept = 1 / (1 + precision * variance)
+                share = (
+                    chance * normals[0, k] * np.sqrt(kept) * np.exp((exponents[k] - largest) / 2)
+                )
+                by_mean = (score - precision * mean) * kept
+                by_variance = (by_mean**2 - precision * kept) / 2
+                mass += share
+                sizes += share * (mean + variance * by_mean)
+                squares += share * ((mean + variance * by_mean) ** 2 + variance * kept)
+                by_size += share * (mean * by_mean + 2 * variance * by_variance)
+                by_dispersion += share * (normals[3, k] * by_mean + normals[4, k] * by_variance)
+            whole = mass + (1 - chance) * np.exp(-largest / 2)
+            logs[group] = log_shares[group, user] + np.log(whole) + largest / 2
+            responding[group], dispersions[group] = mass / whole, by_dispersion / whole
+            by_group[1, group, user] = size * sizes / whole
+            by_group[2, group, user] = size**2 * squares / whole
+            by_group[3, group, user] = by_size / whole
+
+        best, whole = logs.max(), 0.0
+        for group in range(groups):
+            logs[group] = np.exp(logs[group] - best) if logs[group] > best - 14 else 0.0
+            whole += logs[group]
+        by_user[:, user] = 0
+        by_user[3, user] = to_bias
+        by_signal[:, first[user] : first[user + 1]] = 0
+        for group in range(groups):
+            share = by_group[0, group, user] = logs[group] / whole
+            by_group[3, group, user] *= share
+            by_user[0, user] += share * responding[group]
+            by_user[1, user] += share * dispersions[group]
+            by_user[4, user] += share * informed[group]
+            # Given the size θ, the bias has the mean level − slope·θ and the variance to_bias.
+            level, slope = to_bias * total, to_bias * overlaps[group]
+            mean, square = by_group[1, group, user], by_group[2, group, user]
+            cross = by_group[4, group, user] = level * mean - slope * square
+            by_user[2, user] += share * (level - slope * mean)
+            by_user[3, user] += share * (level * (level - slope * mean) - slope * cross)
+            for at in range(first[user], first[user + 1]):
+                shape = shapes[cells[at], group] * exposure[at]
+                by_signal[0, at] += share * mean * shape
+                by_signal[1, at] += share * square * shape**2
+                by_signal[2, at] += share * cross * shape

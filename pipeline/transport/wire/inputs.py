@@ -66,6 +66,8 @@ def decode_rows(kind: str, records: Sequence[Record], refuse: Refuse) -> Iterato
         columns: dict[str, Any] = {
             field: cells[position :: len(fields)] for position, field in enumerate(fields)
         }
+        if all(each is None for each in columns.get("features", ())):
+            columns.pop("features", None)
         yield Rows(batched.model_construct(event_id=event_id, **columns), origins)
 
 
@@ -99,5 +101,12 @@ def _halved_to_fit(batch: Batch) -> Iterator[tuple[bytes, bytes]]:
 
 
 def _rows_of(batch: Batch, rows: slice) -> Batch:
-    cut = {field: column[rows] for field, column in batch if isinstance(column, list)}
+    cut: dict[str, Any] = {
+        field: column[rows] for field, column in batch if isinstance(column, list)
+    }
+    if isinstance(features := getattr(batch, "features", None), dict):
+        lists = {
+            name: column[rows] for name, column in features.items() if isinstance(column, list)
+        }
+        cut["features"] = features | lists
     return batch.model_copy(update=cut)

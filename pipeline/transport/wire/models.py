@@ -62,6 +62,7 @@ def encode_model(
         kwh_scale=float(model.kwh_scale),
         chunks=len(pieces),
         sha256=checksum.hexdigest(),
+        terms=model.terms,
     )
     return manifest, _records(manifest, pieces)
 
@@ -108,6 +109,7 @@ def decode_model(manifest: ModelManifest, chunks: Iterable[Record]) -> NamedMode
         gap=manifest.gap,
         converged=manifest.converged,
         iterations=manifest.iterations,
+        terms=manifest.terms,
     )
     origin = manifest.model, manifest.epoch, to_micros(manifest.as_of)
     return NamedModel(model, user_ids, cohort_labels, *origin)

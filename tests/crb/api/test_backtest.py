@@ -1,10 +1,15 @@
 import json
+from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 
 import crb as package
+from crb.pipeline.backtest.assumed import assume_program, log_events
+from crb.pipeline.tables.event_log import read_event_log
+from crb.pipeline.tables.read_options import ReadOptions
 from tests.support.known_logs import simulate, write_log
 
 
@@ -38,3 +43,25 @@ def test_it_writes_a_report_but_never_over_its_input(log):
 def test_bad_arguments_name_the_cause(log, keywords, cause):
     with pytest.raises(package.InputError, match=cause):
         package.backtest(log, **keywords)
+
+
+def test_with_load_known_the_verdict_says_whether_the_learner_beats_the_largest(tmp_path):
+    rng, events = np.random.default_rng(0), simulate("lottery", 0, 150, 14, effect=0).event_log()
+    load_kw, pump = rng.lognormal(0, 0.3, 150), rng.random(150) < 0.3
+    reduction_kwh = events.reduction_kwh + events.signalled * load_kw * np.where(pump, 4, 0.3)
+    log = write_log(replace(events, reduction_kwh=reduction_kwh), tmp_path / "log.csv")
+    users = pl.DataFrame({"user_id": events.user_ids, "load_kw": load_kw, "pump": pump})
+    result = package.backtest(log, users=users)
+    assert "more than signalling the largest users" in result.verdict
+    assert "largest" in result.policies["policy"]
+    with pytest.raises(package.InputError, match="none of the log's users"):
+        package.backtest(log, users=users.with_columns(user_id="x" + pl.col("user_id")))
+
+
+def test_a_cold_climate_gets_contexts_of_its_own(sample_data):
+    quebec = sample_data / "quebec"
+    tables = quebec / "meters.csv.gz", quebec / "events.csv"
+    weather = {"weather": quebec / "weather.csv.gz", "time_zone": "America/Montreal"}
+    log = read_event_log(package.prepare(*tables, baseline="10-in-10", **weather), ReadOptions())
+    contexts = [event.context for event in log_events(log, assume_program(log, None, "q").program)]
+    assert np.bincount(contexts).max() < 0.55 * len(contexts)

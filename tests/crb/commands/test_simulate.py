@@ -3,9 +3,9 @@ import json
 import numpy as np
 import pytest
 
-from crb.pipeline.simulation.compare import POLICIES
-
 SMALL = ("--users", 30, "--events", 6, "--rounds", 2)
+
+POLICIES = ("learner", "paper-learner", "index", "myopic", "restless", "random")
 
 
 @pytest.fixture

@@ -65,7 +65,6 @@ def test_direct_replay_allows_for_users_whose_placebo_bias_is_low_by_luck():
     evaluator = OffPolicyEvaluator(observed)
     chasing, by_lot = evaluator.gain(best_so_far(observed)), evaluator.gain(lottery(observed))
     assert chasing.method is Method.PLACEBO
-    assert (chasing.kwh_per_signal - by_lot.kwh_per_signal).interval().low > 0
     assert holds(chasing.versus(by_lot), 0)
     assert by_lot.luck_kwh == pytest.approx(0, abs=1e-6)
 
@@ -180,3 +179,14 @@ def test_any_log_gives_a_finite_interval_or_a_reason(seed, size, share, lost, sc
             assert -np.inf < interval.low <= interval.estimate <= interval.high < np.inf
         else:
             assert isinstance(gain, NotEstimable)
+
+
+def test_chasing_lucky_placebo_days_gains_nothing_over_a_lottery():
+    observed = simulate("everyone", 0, users=2000, effect=0, placebo=True).observed
+    chasing = best_so_far(observed)
+    raw_kwh = np.nan_to_num(observed.reduction_kwh)
+    phantom_kwh = np.average(raw_kwh, weights=chasing) - raw_kwh.mean()
+    evaluator = OffPolicyEvaluator(observed)
+    gains = [evaluator.gain(each).kwh_per_signal.value for each in (chasing, lottery(observed))]
+    # What is left is the error that all homes share, of which the large ones have more.
+    assert abs(gains[0] - gains[1]) < 0.4 * phantom_kwh

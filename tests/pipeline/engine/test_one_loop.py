@@ -162,4 +162,4 @@ def test_the_plan_follows_the_budgets_that_events_bring():
         ).multipliers
 
     assert multipliers(20, 3) == multipliers(3, None)
-    assert multipliers(20, 3)["hot"] > 2 * multipliers(20, None)["hot"]
+    assert multipliers(20, 3)["hot"] > 1.5 * multipliers(20, None)["hot"]

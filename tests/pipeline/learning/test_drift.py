@@ -14,9 +14,9 @@ def drift_of(responses, users=500, error=0.0, unsignalled_known=True, **columns)
     signalled = rng.random((len(responses), users)) < 0.2
     kwh = 2 * signalled * np.array(responses)[:, None] + rng.normal(0, 0.5, signalled.shape) + error
     evidence = evidence_of(
-        signalled, np.where(signalled | unsignalled_known, kwh, np.nan), **columns
+        signalled, np.where(signalled | unsignalled_known, kwh, np.nan), expected_kwh=2.0, **columns
     )
-    return measure_drift(evidence, np.full(signalled.shape, 2.0), program_of(2, 2))
+    return measure_drift(evidence, program_of(2, 2))
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
@@ -58,7 +58,7 @@ def test_a_response_that_always_varies_raises_the_bar():
 
 def test_without_predictions_nothing_is_said_of_rewards():
     evidence = evidence_of(np.ones((1, 5), bool), 1.0)
-    drift = measure_drift(evidence, np.full((1, 5), np.nan), program_of())
+    drift = measure_drift(evidence, program_of())
     assert list(vars(drift).values()) == [False, 0, None, None, None, None]
 
 

@@ -71,7 +71,7 @@ def test_any_evidence_gives_a_sane_model(seed):
     assert float(np.abs(model.kwh_per_hour).max()) * model.kwh_scale <= 10 * largest_rate
 
     expected_kwh = np.where(rng.random(shape) < pick(0, 0.5, 1), np.nan, pick(0, 1, unit))
-    drift = measure_drift(evidence, expected_kwh, program)
+    drift = measure_drift(replace(evidence, expected_kwh=expected_kwh), program)
     assert all(value is None or np.isfinite(value) for value in vars(drift).values())
 
 

@@ -5,6 +5,10 @@ from hypothesis import strategies as st
 
 from crb.pipeline.arrays import UNKNOWN
 from crb.pipeline.learning.model import Model, half_precision
+from crb.pipeline.records.event import Event
+from crb.pipeline.selection.scores import score
+from crb.schemas.fields import HOUR_US
+from tests.support.evidence import program_of
 
 MODEL = Model(
     multipliers=np.array([0.0, 1.0]),
@@ -23,15 +27,21 @@ MODEL = Model(
 ROWS, STATES = np.array([2, 0, 1], np.int32), np.array([1, 0, UNKNOWN], np.int8)
 
 
+def scored(hours, value_per_kwh):
+    program = program_of(2, 2, rules={"value_per_kwh": value_per_kwh})
+    scores = score(program, Event("e", 0, 0, hours * HOUR_US, 1), MODEL, ROWS, STATES, np.empty(0))
+    return scores.index, scores.expected_kwh
+
+
 def test_an_unknown_state_gets_the_mean_over_states():
-    index, expected_kwh = MODEL.score(ROWS, 1, STATES, 2.0, 3.0)
+    index, expected_kwh = scored(2, 3.0)
     assert index.tolist() == [5.5, 1.0, 3.375]
     assert expected_kwh.tolist() == [92.0, 56.0, 75.0]
     assert index.dtype == expected_kwh.dtype == np.float32
 
 
 def test_an_extra_hour_adds_its_value_to_the_index():
-    index, expected_kwh = MODEL.score(ROWS, 1, STATES, 3.0, 0.5)
+    index, expected_kwh = scored(3, 0.5)
     assert index.tolist() == [5.5 + 23, 1.0 + 14, 3.375 + 18.75]
     assert expected_kwh.tolist() == [138.0, 84.0, 112.5]
 

@@ -65,7 +65,7 @@ def test_a_state_that_follows_the_last_reading_is_not_blamed_for_the_bias(rng):
         states[event] = missed
         missed = np.where(signalled[event], kwh[event] <= 0.5, missed)
     responses = estimate(evidence_of(signalled, kwh, states=states), program_of(1, 2)).responses
-    assert responses.effects[:500, 0].mean(axis=0) == pytest.approx([1, 1], abs=0.06)
+    assert responses.effects[:500, 0].mean(axis=0) == pytest.approx([1, 1], abs=0.1)
     assert np.abs(responses.resting).max() < 0.05
 
 

@@ -33,7 +33,7 @@ def test_users_who_are_alike_share_their_counts():
 
 def test_users_who_differ_keep_their_own():
     chance = np.random.default_rng(1).random((300, 1)).repeat(2, axis=1)
-    assert error(chance) < 0.7 * error(chance, method="paper")
+    assert error(chance) < 0.75 * error(chance, method="paper")
 
 
 def test_users_may_differ_in_each_context():

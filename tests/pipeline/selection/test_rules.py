@@ -38,7 +38,7 @@ def test_a_user_is_eligible_exactly_if_one_more_signal_breaks_no_limit(
 
 
 def state(day, *pasts):
-    return DERIVED_STATES[derive_states(States(), on_day(day), pasts, 1)[0]]
+    return DERIVED_STATES[derive_states(States(), on_day(day), pasts, 1)[0][0]]
 
 
 def test_fatigue_builds_with_signals_and_fades_with_time():

@@ -5,14 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import crb
+from crb.pipeline.engine.loop import Loop
 from crb.pipeline.planning.problem import Problem
-from crb.pipeline.simulation.compare import compare, play
-from crb.pipeline.simulation.fleet import Fleet
-from crb.pipeline.simulation.learner import LearningPolicy, default_program
+from crb.pipeline.simulation.compare import compare
+from crb.pipeline.simulation.markov_world import MarkovWorld, default_program
 from crb.pipeline.simulation.scenarios import SCENARIOS
+from crb.pipeline.simulation.world import play
 from crb.schemas.program import Learning
 from tests.support.evidence import program_of
 from tests.support.fleets import FLEETS
+from tests.support.rig import Rig, day, outcome
 
 USERS = 200
 
@@ -38,12 +41,19 @@ def test_it_nears_the_index_policy_on_other_fleets(name):
     assert learner > max(0.8, paper_learner + 0.1)
 
 
-def kwh_of_each_signal(policy, true_kwh, read):
-    """Plays a fleet without states. `true_kwh` is [T, N]; `read` turns it into readings."""
-    rng, means = np.random.default_rng(0), []
-    for effects in true_kwh:
-        signalled = policy.signal(0, np.zeros(USERS, int))
-        policy.observe(read(signalled * effects + rng.normal(0, 0.3, USERS), signalled))
+def kwh_of_each_signal(program, true_kwh, read):
+    """Plays a fleet with one state. `true_kwh` is [T, N]; `read` turns it into readings."""
+    rng, means, users = np.random.default_rng(0), [], [f"{user:03}" for user in range(USERS)]
+    engine = crb.Engine(program.model_dump())
+    engine.send("enrollments", {"user_id": users, "action": "join", "observed_at": day(0)})
+    for number, effects in enumerate(true_kwh):
+        engine.send("observations", {"user_id": users, "state": 0, "observed_at": day(number)})
+        decision = engine.decide(Rig.context(number, context="c0", end=day(number + 13 / 24)))
+        signalled = np.isin(users, decision.selected)
+        kwh = read(signalled * effects + rng.normal(0, 0.3, USERS), signalled)
+        engine.send(
+            "outcomes", outcome(number, users, signalled, np.where(np.isnan(kwh), None, kwh))
+        )
         means.append(effects[signalled].mean())
     return np.array(means)
 
@@ -54,7 +64,7 @@ def test_it_ignores_a_persistent_baseline_bias():
     true_kwh, bias = np.tile(responds, (25, 1)), 2.0 * (1 - responds)
 
     def earned(read):
-        return kwh_of_each_signal(LearningPolicy(program_of(), USERS, None), true_kwh, read)[10:]
+        return kwh_of_each_signal(program_of(), true_kwh, read)[10:]
 
     assert earned(lambda kwh, _: kwh + bias).mean() > 0.9
     # With no outcomes of unsignalled users, the phantom savings win.
@@ -67,9 +77,7 @@ def test_it_recovers_after_the_fleet_flips():
 
     def earned(half_life_events):
         program = program_of(learning={"half_life_events": half_life_events})
-        return kwh_of_each_signal(
-            LearningPolicy(program, USERS, None), true_kwh, lambda kwh, _: kwh
-        )
+        return kwh_of_each_signal(program, true_kwh, lambda kwh, _: kwh)
 
     forgetting, remembering = earned(4), earned(None)
     assert forgetting[20:30].mean() > 1.7
@@ -92,8 +100,6 @@ def test_it_leaves_the_budget_unspent_where_signals_do_harm():
 def test_it_remembers_only_the_programs_memory():
     problem = SCENARIOS["paper"].draw(10, 0)
     program = default_program(problem, 0).model_copy(update={"learning": Learning(memory_events=3)})
-    policy = LearningPolicy(program, 10, None)
-    kwh = play(policy, Fleet(problem, 0.0, 0), 6)
-    assert policy.loop.engine.epoch(whole=False).evidence.reduction_kwh.sum(
-        axis=1
-    ) == pytest.approx(kwh[3:])
+    loop = Loop(program)
+    kwh = [each.true_kwh.sum() for _, each in play(MarkovWorld(problem, 0.0, 0, program), loop, 6)]
+    assert loop.engine.epoch().evidence.reduction_kwh.sum(axis=1) == pytest.approx(kwh[3:])

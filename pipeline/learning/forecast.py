@@ -1,0 +1,69 @@
+"""How an event differs from what a model's tables hold, and how far its forecast may be off."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crb.pipeline.arrays import Floats
+from crb.schemas.model_terms import EventTerms
+
+# What no fit can show, such as a wrong form of the prior, as a share of the forecast.
+_MISFIT_SD = 0.04
+# Below this response, a context's tables are too near zero to be rescaled.
+_LEAST_LEVEL = 0.3
+_FACTORS = 0.5, 2.0
+_MOST_SDS = 3.0  # How far a feature's line is followed.
+_Z_90 = 1.6449
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Of the kWh that some signals will really save. What they share does not average out."""
+
+    shared_relative: float  # A variance, as a share of the expected total squared.
+    shared_kwh: float  # A standard deviation, for each signal.
+    own_relative: float  # A variance, as a share of each signal's expected kWh squared.
+    own_kwh: float  # A standard deviation, for each signal.
+    least_relative: float
+
+    def sd(self, signals: ArrayLike, total_kwh: ArrayLike, squares: ArrayLike) -> Floats:
+        """Given their number, and the sums of their expected kWh and of its squares."""
+        shared = self.shared_relative * np.square(total_kwh)
+        shared += np.square(np.multiply(self.shared_kwh, signals))
+        own = np.multiply(self.own_relative, squares) + np.multiply(self.own_kwh**2, signals)
+        sd: Floats = np.sqrt(np.maximum(shared + own, self.least_relative * np.square(total_kwh)))
+        return sd
+
+    def interval(self, expected_kwh: Floats) -> tuple[float, float]:
+        """It holds the total of these signals [n] nine times in ten."""
+        each = expected_kwh.astype(float)
+        reach = _Z_90 * float(self.sd(len(each), each.sum(), each @ each))
+        return float(each.sum() - reach), float(each.sum() + reach)
+
+
+def foresee(
+    terms: EventTerms, context: int, features: Mapping[str, float], hours: float
+) -> tuple[float, Uncertainty]:
+    """The factor on the tables' effects in this event, and what is then left in doubt."""
+    scaled = [
+        (features.get(name, mean) - mean) / sd for name, (mean, sd) in terms.covariates.items()
+    ]
+    row = np.concatenate(
+        [[1], np.eye(len(terms.levels))[context], np.clip(scaled, -_MOST_SDS, _MOST_SDS)]
+    )
+    variance = float(row @ np.array(terms.covariance) @ row) + terms.event_variance
+    level, unit_kwh = terms.levels[context], terms.mean_kw * hours
+    factor, relative, shared_kwh = 1.0, 0.0, variance**0.5 * unit_kwh
+    if level >= _LEAST_LEVEL:
+        factor = float(np.clip(row @ terms.coefficients / level, *_FACTORS))
+        relative, shared_kwh = variance / (factor * level) ** 2, 0.0
+    constant, share = terms.user_variance
+    return factor, Uncertainty(
+        relative + _MISFIT_SD**2,
+        shared_kwh,
+        share,
+        constant**0.5 * hours,
+        terms.least_relative_variance,
+    )

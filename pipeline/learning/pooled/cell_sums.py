@@ -1,0 +1,67 @@
+"""Readings summed by user and cell."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from crb.pipeline.arrays import Floats, Ints
+from crb.pipeline.learning.pooled.rates import RateScreen
+from crb.pipeline.planning.compiled import kernel
+
+# Differences between a user's cells may be noise or may be real, so they count in part.
+_BETWEEN_CELLS = 0.25
+
+
+@dataclass(frozen=True)
+class CellSums:
+    """Of n users. A reading weighs its own weight times its event's."""
+
+    weight: Floats  # [G, S + 1, n] float32
+    total: Floats  # [G, S + 1, n] float32, of weight × value
+    recency: Floats  # [G, S + 1, n] float32, of weight × recency
+    squares: Floats  # [n], of weight × value²
+    count: Floats  # [n], of recency
+
+    @classmethod
+    def of(cls, screen: RateScreen, cells: Ints, values: Floats, weights: Floats) -> Self:
+        """All three are [T, n]. Readings of weight 0 are left out."""
+        users = values.shape[1]
+        tables, totals = (
+            np.zeros((3, np.prod(screen.cells), users), np.float32),
+            np.zeros((2, users)),
+        )
+        values, weights = (np.ascontiguousarray(each, np.float32) for each in (values, weights))
+        _sum(cells, values, weights, np.stack([screen.weights, screen.recency]), tables, totals)
+        return cls(*tables.reshape(3, *screen.cells, users), *totals)
+
+    def scatter(self) -> tuple[Floats, Floats]:
+        """Each user's squares and degrees of freedom [n] as evidence of noise."""
+        inverse = 1 / (self.weight + np.float32(1e-20))
+        within = self.squares - np.einsum("gsn,gsn->n", self.total * inverse, self.total)
+        within_freedom = self.count - np.einsum("gsn,gsn->n", self.recency, inverse)
+        within, within_freedom = np.maximum(within, 0), np.maximum(within_freedom, 0)
+        weight = self.weight.sum(axis=(0, 1)) + 1e-20
+        squares = np.maximum(self.squares - self.total.sum(axis=(0, 1)) ** 2 / weight, within)
+        freedom = np.maximum(self.count - self.recency.sum(axis=(0, 1)) / weight, within_freedom)
+        return (
+            within + _BETWEEN_CELLS * (squares - within),
+            within_freedom + _BETWEEN_CELLS * (freedom - within_freedom),
+        )
+
+
+@kernel
+def _sum(
+    cells: Ints, values: Floats, weights: Floats, by_event: Floats, tables: Floats, totals: Floats
+) -> None:
+    for event in range(len(values)):
+        recency = by_event[1, event]
+        for user in range(values.shape[1]):
+            weight, value = weights[event, user] * by_event[0, event], values[event, user]
+            if weight > 0:
+                cell = cells[event, user]
+                tables[0, cell, user] += weight
+                tables[1, cell, user] += weight * value
+                tables[2, cell, user] += weight * recency
+                totals[0, user] += weight * value * value
+                totals[1, user] += recency

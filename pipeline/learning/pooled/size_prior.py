@@ -1,0 +1,203 @@
+"""Users' chances of responding and their sizes, from their features: a hurdle model.
+
+The chance is logistic in the features, and a responder's mean size log-linear. A user who is
+noisier than their features suggest is likely to be larger too, which matters most where there are
+no features. These, the sizes' dispersion and the rates of fatigue are fitted together, by Newton
+steps on the users' marginal likelihood.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.special import expit
+
+from crb.pipeline.arrays import Floats
+from crb.pipeline.learning.feature_terms import predictor
+from crb.pipeline.learning.pooled.design import Design
+from crb.pipeline.learning.pooled.ridge import Ridge
+from crb.pipeline.learning.pooled.signals import Signals
+from crb.pipeline.learning.pooled.user_posterior import UserPosterior
+from crb.pipeline.records.features import UserFeatures
+from crb.schemas.model_terms import SizeTerms
+
+# Prior means and standard deviations.
+_LOG_ODDS = 0.5, 1.5
+_LOG_DISPERSION = np.log(0.5), 0.5
+_NOISE_EXPONENT_SD = 0.3
+_MOST_SPREAD_BY_NOISE = 0.5  # Of log sizes, before the data have their say.
+_FATIGUE_SD = 0.1  # For each standard deviation of fatigue.
+_ODDS_OVER_SIZE = 1.5  # How much more a feature may move the log-odds than the log size.
+# The most that one step may change, as a root mean square over users.
+_MOST_STEP = {"responds": 1.5, "size": 0.5, "dispersion": 0.6, "fatigue": 0.3, "levels": 0.4}
+_LEVELS_APART_SD = 0.15  # In one step. Groups that are alike could otherwise drift apart freely.
+_FIRST_LOG_ODDS = 3.0
+_DISPERSIONS = 0.03, 1.3
+
+
+@dataclass(frozen=True)
+class SizePrior:
+    terms: SizeTerms
+    noise_exponent: float
+    noise_range: tuple[float, float]  # Of the log ratio, so that a broken meter is no giant.
+
+    def of(self, features: UserFeatures, log_noise_ratio: Floats) -> tuple[Floats, Floats]:
+        """The chance of responding [n], and a responder's mean size [n]."""
+        users, terms = len(log_noise_ratio), self.terms
+        logs = self.noise_exponent * log_noise_ratio.clip(*self.noise_range)
+        responds = expit(terms.intercept + predictor(terms.responds, features, users))
+        return responds.clip(1e-4, 1 - 1e-4), np.exp(logs + predictor(terms.size, features, users))
+
+
+@dataclass(frozen=True)
+class SizeFit:
+    """The fit as it stands, on a sample of n users."""
+
+    _designs: tuple[Design, Design]  # For the chance and for the size.
+    _noise_range: tuple[float, float]
+    _columns: dict[str, Floats]  # For each part of the coefficients, what they multiply.
+    _ridge: Ridge
+    _bounds: dict[str, float]  # On each part's next step.
+    _last_step: Floats
+
+    @classmethod
+    def start(
+        cls,
+        signals: Signals,
+        features: UserFeatures,
+        design: Design,
+        unexplained: float,
+        groups: int,
+    ) -> Self:
+        """Where the features leave the noise `unexplained`, load is trusted less and noise more."""
+        ratio = signals.baseline.log_noise_ratio
+        users = len(ratio)
+        trust = min(unexplained**2, _MOST_SPREAD_BY_NOISE / (ratio.std() + 1e-9)) if users else 0.0
+        low, high = np.quantile(ratio, [0.01, 0.99]).tolist() if users else (0.0, 0.0)
+        plain = Design.of(features, users, plain=True)
+        spreads = np.maximum(signals.fatigue.std(axis=1) if len(signals.users) else 0, 0.5)
+        spreads = np.broadcast_to(spreads, len(signals.fatigue))
+        columns = {
+            "responds": np.column_stack([np.ones(users), plain.matrix]),
+            "size": np.column_stack([ratio.clip(low, high), design.matrix]),
+            "dispersion": np.ones((1, 1)),
+            "fatigue": np.diag(spreads),
+            "levels": np.eye(groups),
+        }
+        ridge = Ridge.joined(
+            _one(*_LOG_ODDS),
+            plain.ridge(wider=_ODDS_OVER_SIZE),
+            _one(trust, _NOISE_EXPONENT_SD),
+            design.ridge(load_exponent=1 - trust),
+            _one(*_LOG_DISPERSION),
+            Ridge.of(np.zeros(len(spreads)), _FATIGUE_SD / spreads),
+            Ridge.of(np.zeros(groups), np.ones(groups)),
+        )
+        # Nearly all respond at first, or a group of small users could pass for one that does not.
+        ridge = replace(ridge, coefficients=np.append(_FIRST_LOG_ODDS, ridge.coefficients[1:]))
+        return cls(
+            (plain, design), (low, high), columns, ridge, _MOST_STEP, np.zeros(len(ridge.blocks))
+        )
+
+    @property
+    def dispersion(self) -> float:
+        return float(np.exp(self._part("dispersion")[0]).clip(*_DISPERSIONS))
+
+    @property
+    def fatigue_rates(self) -> Floats:
+        return self._part("fatigue")
+
+    def on_sample(self) -> tuple[Floats, Floats]:
+        """As `SizePrior.of`."""
+        odds, logs = (self._columns[name] @ self._part(name) for name in ("responds", "size"))
+        return expit(odds).clip(1e-4, 1 - 1e-4), np.exp(logs.clip(-5, 5))
+
+    def prior(self) -> SizePrior:
+        responds, size = self._part("responds"), self._part("size")
+        terms = SizeTerms(
+            size=self._designs[1].terms(size[1:]),
+            responds=self._designs[0].terms(responds[1:]),
+            intercept=float(responds[0]),
+        )
+        return SizePrior(terms, float(size[0]), self._noise_range)
+
+    def step(self, signals: Signals, posterior: UserPosterior) -> tuple[Self, Floats]:
+        """The better fit, and the factors [J] on the groups' shapes that go with it."""
+        told, chances = np.diff(signals.first) > 0, self.on_sample()[0]
+
+        def rows(odds: Floats, levels: Floats, dispersion: Floats, fatigue: Floats) -> Floats:
+            """Derivatives by each coefficient, from those by each user's own parameters."""
+            responds = self._columns["responds"] * odds[:, None]
+            size = self._columns["size"] * levels.sum(axis=0)[:, None]
+            return np.column_stack([responds, size, dispersion, fatigue.T, levels.T])[told]
+
+        by_signal = -posterior.effect_scores(signals)
+        fatigue = np.array([signals.by_user(by_signal * each) for each in signals.fatigue])
+        fatigue = fatigue.reshape(len(signals.fatigue), len(told))
+        scores = rows(
+            posterior.responds - chances,
+            posterior.log_size_scores,
+            posterior.dispersion_scores,
+            fatigue,
+        )
+        # The scores' outer product understates the curvature where users are much alike. So half
+        # of what a normal with the sizes' mean and variance would give is added to it.
+        square, odds = np.exp(self.dispersion**2), chances * (1 - chances)
+        variance = chances * (square - chances)
+        weight = posterior.size_precisions / (1 + posterior.size_precisions * variance)
+        groups, none = posterior.memberships, np.zeros_like(fatigue)
+        by_mean = rows(odds * weight**0.5, groups * chances * weight**0.5, 0 * odds, none)
+        by_variance = rows(
+            odds * (square - 2 * chances) * weight,
+            groups * 2 * variance * weight,
+            2 * self.dispersion**2 * chances * square * weight,
+            none,
+        )
+        information = scores.T @ scores + by_mean.T @ by_mean / 2 + by_variance.T @ by_variance / 4
+        levels, count = self._places("levels"), len(groups)
+        information[levels, levels] += (np.eye(count) - 1 / count) / _LEVELS_APART_SD**2
+        curvature, gradient = self._ridge.with_prior(information, scores.sum(axis=0))
+        step = self._bounded_step(curvature, gradient)
+        # A part that turns back has overshot, so its bound closes in.
+        bounds = dict(self._bounds)
+        for name, columns in self._columns.items():
+            now, last = (columns @ each[self._places(name)] for each in (step, self._last_step))
+            if now @ last < 0:
+                bounds[name] = float(np.sqrt(max(np.mean(now**2), np.mean(last**2)))) / 2
+            else:
+                bounds[name] = min(1.5 * bounds[name], _MOST_STEP[name])
+        kept = step.copy()
+        kept[levels] = 0
+        ridge = self._ridge.moved(kept, curvature)
+        return replace(self, _ridge=ridge, _bounds=bounds, _last_step=step), np.exp(step[levels])
+
+    def _bounded_step(self, curvature: Floats, gradient: Floats) -> Floats:
+        """A part that would go too far is held at its bound, and the others are solved again."""
+        step, free = np.zeros(len(gradient)), np.ones(len(gradient), bool)
+        while free.any():
+            pull = gradient[free] - curvature[np.ix_(free, ~free)] @ step[~free]
+            step[free] = np.linalg.solve(curvature[np.ix_(free, free)], pull)
+            excess = {
+                name: np.sqrt(np.mean((columns @ step[self._places(name)]) ** 2))
+                / self._bounds[name]
+                for name, columns in self._columns.items()
+                if columns.size and free[self._places(name)].any()
+            }
+            worst = max(excess, key=excess.__getitem__, default=None)
+            if worst is None or not excess[worst] > 1:
+                break
+            step[self._places(worst)] /= excess[worst]
+            free[self._places(worst)] = False
+        return step
+
+    def _part(self, name: str) -> Floats:
+        return self._ridge.coefficients[self._places(name)]
+
+    def _places(self, name: str) -> slice:
+        sizes = [columns.shape[1] for columns in self._columns.values()]
+        position = list(self._columns).index(name)
+        return slice(sum(sizes[:position]), sum(sizes[: position + 1]))
+
+
+def _one(mean: float, sd: float) -> Ridge:
+    return Ridge.of(np.array([mean]), np.array([sd]))

@@ -1,0 +1,47 @@
+"""A real season in a closed loop. benchmarks/season.py has the figures at full size."""
+
+import numpy as np
+import pytest
+
+from crb.pipeline.simulation.compare import compare_seasons
+from crb.pipeline.simulation.summer import draw_summer, summer_program
+from crb.schemas.program import Contexts
+from tests.support import seasons
+
+ONE_CONTEXT = summer_program().model_copy(update={"contexts": Contexts(labels=["all"])})
+
+
+def test_the_rivals_earn_what_an_independent_prototype_found():
+    drawn = [draw_summer(2000, seed) for seed in range(3)]
+    earned = compare_seasons(drawn, summer_program(), ["oracle", "largest", "random"], 30)
+    assert earned["largest"].share_of(earned["oracle"]) == pytest.approx(0.57, abs=0.04)
+    assert earned["random"].share_of(earned["oracle"]) == pytest.approx(0.29, abs=0.02)
+
+
+def test_the_learner_beats_the_largest_homes_and_its_intervals_hold():
+    season, program = draw_summer(1000, 0), summer_program()
+    rivals = compare_seasons([season], program, ["oracle", "largest"], 24)
+    record = seasons.learners_record(season, program, 24, [1.0] * 18 + [0.5] * 6)
+    steady = slice(5, 18)
+    true_kwh, best_kwh = record.true_kwh[steady], rivals["oracle"].kwh[0, steady].sum()
+    assert true_kwh.sum() / best_kwh > 0.15 + rivals["largest"].kwh[0, steady].sum() / best_kwh
+    assert np.median(np.abs(record.expected_kwh[steady] / true_kwh - 1)) < 0.15
+    assert (
+        (record.low_kwh[steady] < true_kwh) & (true_kwh < record.high_kwh[steady])
+    ).mean() > 0.75
+    assert np.median(record.high_kwh[steady] / true_kwh) < 1.5
+    assert not record.alarms[:18].any()
+    assert record.alarms[-1]
+
+
+def test_on_real_swiss_homes_it_keeps_up_with_the_largest(sample_data):
+    season = seasons.swiss_homes(sample_data)(0)
+    earned = compare_seasons([season], ONE_CONTEXT, ["learner", "oracle"], 25)
+    assert earned["learner"].share_of(earned["oracle"]) > 0.78
+
+
+def test_real_london_errors_set_off_no_alarm(sample_data):
+    record = seasons.learners_record(
+        seasons.london_homes(sample_data)(0), ONE_CONTEXT, 57, [1.0] * 57
+    )
+    assert not record.alarms.any()

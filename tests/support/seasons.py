@@ -1,0 +1,140 @@
+"""Other seasons, some on real homes' baseline errors, and what the learner makes of one."""
+
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import polars as pl
+
+from crb.pipeline.engine.loop import Loop
+from crb.pipeline.learning.drift import measure_drift
+from crb.pipeline.simulation.season import Season, SeasonEvent, SeasonWorld
+from crb.pipeline.simulation.summer import draw_summer
+from crb.pipeline.simulation.world import play
+from tests.support.london_placebo import unsignalled_readings
+
+
+@dataclass(frozen=True)
+class Record:
+    """By event."""
+
+    true_kwh: np.ndarray
+    expected_kwh: np.ndarray  # NaN without a forecast, as are the next two.
+    low_kwh: np.ndarray
+    high_kwh: np.ndarray
+    signals: np.ndarray
+    alarms: np.ndarray
+
+
+def learners_record(world, program, events, responses=None):
+    """With `responses`, the fleet's in each event, the drift alarm is followed too."""
+    world = SeasonWorld(world, program) if isinstance(world, Season) else world
+    loop, rows = Loop(program), []
+    for number, (draft, response) in enumerate(play(world, loop, events)):
+        summary, alarm = draft.summary, False
+        if responses is not None:
+            alarm = measure_drift(loop.engine.epoch().evidence, program).alarm
+            world.response = responses[min(number + 1, events - 1)]
+        forecast = summary.expected_kwh, summary.expected_kwh_low, summary.expected_kwh_high
+        rows.append((response.true_kwh.sum(), *forecast, summary.signals, alarm))
+    return Record(*np.array(rows, float).T)
+
+
+def shuffled_summer(users, seed):
+    season, order = draw_summer(users, seed), np.random.default_rng(seed).permutation(users)
+    features = {name: np.array(column)[order].tolist() for name, column in season.features.items()}
+    return replace(season, features=features)
+
+
+def cluttered_summer(users, seed):
+    """With 300 postcodes and five numbers that say nothing, and a fifth of each feature missing."""
+    season, rng = draw_summer(users, seed), np.random.default_rng(seed)
+    features = season.features | {f"noise_{n}": rng.normal(size=users).tolist() for n in range(5)}
+    features["postcode"] = [f"P{each}" for each in rng.integers(300, size=users)]
+    gaps = {name: rng.random(users) < 0.2 for name in features}
+    features = {name: np.where(gaps[name], None, each).tolist() for name, each in features.items()}
+    return replace(season, features=features)
+
+
+def winter(users, seed):
+    """No fatigue. Heating is a label, the middle-aged respond most, and events vary by 15%."""
+    rng = np.random.default_rng([seed, 7])
+    heating = rng.choice(["gas", "heat pump", "resistive"], users, p=[0.5, 0.3, 0.2])
+    load_kw = rng.lognormal(0, 0.5, users) * np.where(heating == "gas", 0.8, 2.5)
+    age = rng.uniform(20, 90, users)
+    share = np.select([heating == "gas", heating == "heat pump"], [0.06, 0.1], 0.25)
+    keen = 0.15 + 0.7 * np.exp(-(((age - 50) / 15) ** 2))
+    size_kw = load_kw * share * (rng.random(users) < keen) * rng.lognormal(0, 0.4, users)
+    noise_kw, bias = 0.3 * load_kw * rng.lognormal(0, 0.25, users), rng.normal(-0.05, 0.06, users)
+    days = np.cumsum(rng.integers(1, 8, 1000))
+
+    def event(number):
+        luck = np.random.default_rng([seed, 8, number])
+        temperature_c, hours = luck.normal(-8, 5), luck.choice([2.0, 3.0, 4.0])
+        cold = np.exp(-0.03 * (temperature_c + 8) * (heating != "gas")) * luck.lognormal(0, 0.15)
+        skewed = (2 - luck.gamma(2, 1, users)) / 2**0.5
+        errors_kw = noise_kw * skewed + load_kw * (bias + luck.normal(0, 0.1))
+        start = datetime(2024, 11, 15, 6, tzinfo=UTC) + timedelta(days=int(days[number]))
+        features = {"temperature_c": float(temperature_c)}
+        return SeasonEvent(start, hours, features, size_kw * cold, np.ones(users, bool), errors_kw)
+
+    features = {"load_kw": load_kw.tolist(), "heating": heating.tolist(), "age": age.tolist()}
+    return Season(features, np.zeros(users), event)
+
+
+def planted(starts, hours, errors_kw, load_kw, effects_kw):
+    """A steady effect on real errors [T, N]. Past the last event, they come again a year later."""
+
+    def event(number):
+        years, at = divmod(number, len(starts))
+        start, everyone = starts[at] + timedelta(days=371 * years), np.ones(len(load_kw), bool)
+        return SeasonEvent(start, hours[at], {}, effects_kw, everyone, errors_kw[at])
+
+    return Season({"load_kw": load_kw.tolist()}, np.zeros(len(load_kw)), event)
+
+
+def swiss_homes(sample_data):
+    """From a seed to a season: 17:00 to 20:00 on each weekday, against the ten weekdays before."""
+    evenings = (
+        pl.read_parquet(sample_data / "swiss" / "meters.parquet")
+        .filter(pl.col("time").dt.hour().is_between(17, 19), pl.col("time").dt.weekday() <= 5)
+        .group_by("user_id", day=pl.col("time").dt.date())
+        .agg(pl.col("kwh").mean())
+        .pivot("user_id", index="day", sort_columns=True)
+        .sort("day")
+    )
+    use_kw = evenings.drop("day").to_numpy()
+    load_kw = use_kw[:10].mean(axis=0)
+    # Some meters are far too large for homes, or show nothing, or run backwards.
+    homes = (load_kw > 0.1) & (load_kw < 10) & (use_kw >= 0).all(axis=0)
+    use_kw, load_kw = use_kw[:, homes], load_kw[homes]
+    errors_kw = [
+        use_kw[day - 10 : day].mean(axis=0) - use_kw[day] for day in range(10, len(use_kw))
+    ]
+    starts = [datetime(d.year, d.month, d.day, 17, tzinfo=UTC) for d in evenings["day"][10:]]
+
+    def draw(seed):
+        effects_kw = 0.12 * load_kw * np.random.default_rng(seed).gamma(2, 0.5, len(load_kw))
+        return planted(starts, [3.0] * len(starts), errors_kw, load_kw, effects_kw)
+
+    return draw
+
+
+def london_homes(sample_data):
+    """From a seed to a season: the trial's homes that were never signalled, who now save 25%."""
+    london = sample_data / "london"
+    log = pl.read_csv(london / "event_log.csv", try_parse_dates=True).sort("start", "user_id")
+    log = log.filter(pl.col("signalled").sum().over("user_id") == 0)
+    events = log.unique("event_id").sort("start")
+    hours = ((events["end"] - events["start"]).dt.total_minutes() / 60).to_numpy()
+    errors_kw = (
+        log["reduction_kwh"].fill_null(0).to_numpy().reshape(len(events), -1) / hours[:, None]
+    )
+    readings = unsignalled_readings(london).group_by("user_id").agg(pl.col("kwh").mean() * 2)
+    load_kw = readings.sort("user_id")["kwh"].to_numpy()
+
+    def draw(seed):
+        effects_kw = 0.25 * load_kw * np.random.default_rng(seed).gamma(4, 0.25, len(load_kw))
+        return planted(events["start"].to_list(), hours.tolist(), errors_kw, load_kw, effects_kw)
+
+    return draw
