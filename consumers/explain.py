@@ -32,7 +32,7 @@ def read_factors(log: Log, name: str, decision: Decision, user_id: str) -> list[
     held = HeldModel.of(named, roster)
     rows = held.rows(np.array([0, len(roster)]), np.zeros(2, int), [cohort or ""]).tolist()
     known_us = named.as_of_us if rows[0] < named.model.users else event.announced_us
-    features = _features_of(log, name, user_id).at(known_us, np.zeros(1, int))
+    features = _features_of(log, name, user_id).at(known_us, event.live, np.zeros(1, int))
     return find_factors(named.model, event, rows[0], rows[1], features, users.expected_kwh[at])
 
 
@@ -55,5 +55,10 @@ def _features_of(log: Log, name: str, user_id: str) -> FeatureStore:
             batch = rows.batch
             if isinstance(batch, EnrollmentBatch) and batch.features and user_id in batch.user_id:
                 users = np.array([int(each != user_id) for each in batch.user_id])
-                store.take(batch.features, users, micros(batch, "observed_at"))
+                store.take(
+                    batch.features,
+                    users,
+                    micros(batch, "observed_at"),
+                    np.resize(rows.received_us, len(users)),
+                )
     return store

@@ -24,11 +24,15 @@ def export_event_log(log: Log, program: Program) -> pl.DataFrame:
     """It reads as the learner does, so corrections and lateness count the same way."""
     everything = Learning(memory_events=MAX_MEMORY_EVENTS)
     engine = Engine(program.model_copy(update={"learning": everything}), decides=False)
+    engine.history.keeps_bias = True
     intake = Intake(engine, LogSession(log, program.name, "reader"))
     parts: dict[str, list[pl.DataFrame]] = defaultdict(list)
 
-    def note(part: DecisionSummary, _: bool) -> None:
-        if isinstance(part, Decision):
+    def note(part: DecisionSummary, first: bool) -> None:
+        """A revision replaces the rows before it, unless it only cancels or comes too late."""
+        if isinstance(part, Decision) and not (part.cancelled or (part.missed and part.revision)):
+            if first:
+                parts[part.event_id].clear()
             parts[part.event_id].append(
                 _decided(part, engine.users.roster.find(part.users.user_id))
             )
@@ -36,11 +40,16 @@ def export_event_log(log: Log, program: Program) -> pl.DataFrame:
     intake.read_decisions(note)
     intake.read_outcomes()
     entries = [entry for entry in engine.history.for_learning() if entry.event.id in parts]
+    entries.sort(key=lambda entry: entry.event.order)
     frames = [_with_outcomes(pl.concat(parts.pop(entry.event.id)), entry) for entry in entries]
     if not sum(map(len, frames)):
         raise InputError(f"program {program.name} has decided nothing for any user yet")
     frame = pl.concat(frames)
-    unused = [name for name in ("state", "cohort", "propensity") if frame[name].is_null().all()]
+    unused = [
+        name
+        for name in ("state", "cohort", "propensity", "baseline_bias_kwh")
+        if frame[name].is_null().all()
+    ]
     return frame.drop("row", *unused)
 
 
@@ -68,7 +77,7 @@ def _with_outcomes(decided: pl.DataFrame, entry: Entry) -> pl.DataFrame:
     rows, event = decided["row"].to_numpy(), entry.event
     past, selected = entry.past(rows), is_selected(entry.read("status", rows))
     followed = np.count_nonzero(past.signalled != selected) <= _MOST_SHARE_ASTRAY * selected.sum()
-    time = pl.Datetime("us", "UTC")
+    time, bias_kwh = pl.Datetime("us", "UTC"), entry.read("bias_kwh", rows)
     return decided.select(
         event_id=pl.lit(event.id),
         start=pl.lit(event.start_us).cast(time),
@@ -76,7 +85,8 @@ def _with_outcomes(decided: pl.DataFrame, entry: Entry) -> pl.DataFrame:
         context="context",
         user_id="user_id",
         signalled=pl.Series(past.signalled),
-        reduction_kwh=pl.Series(past.reduction_kwh, nan_to_null=True),
+        reduction_kwh=pl.Series(past.reduction_kwh + np.nan_to_num(bias_kwh), nan_to_null=True),
+        baseline_bias_kwh=pl.Series(bias_kwh, nan_to_null=True),
         state="state",
         cohort="cohort",
         propensity=pl.when(pl.lit(bool(followed))).then("propensity"),

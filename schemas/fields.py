@@ -1,9 +1,17 @@
 """Field types and limits that messages and the program file share."""
 
 from datetime import UTC, datetime, timedelta
-from typing import Annotated
+from typing import Annotated, Any
 
-from pydantic import AfterValidator, AwareDatetime, Field, TypeAdapter, ValidationError
+from pydantic import (
+    AfterValidator,
+    Field,
+    GetPydanticSchema,
+    TypeAdapter,
+    ValidationError,
+    WithJsonSchema,
+)
+from pydantic_core import CoreSchema, core_schema
 
 from crb.schemas.errors import InputError, describe
 
@@ -31,6 +39,24 @@ def from_micros(micros: int) -> datetime:
     return _UNIX_EPOCH + timedelta(microseconds=int(micros))
 
 
+def _time_schema() -> CoreSchema:
+    """pydantic takes bare digits for a Unix time, and so 20261222 for a day in 1970.
+
+    Only those of this century's first third, in seconds or milliseconds, can be nothing else.
+    """
+    written = core_schema.custom_error_schema(
+        core_schema.str_schema(pattern=r"^(\d{4}-|1\d{9}(\d{3})?(\.\d+)?$)", strict=True),
+        "time_form",
+        custom_error_message="a time must be in RFC 3339, such as 2025-07-01T17:00:00Z",
+    )
+    limits: dict[str, Any] = {"ge": _UNIX_EPOCH, "lt": datetime(2200, 1, 1, tzinfo=UTC)}
+    lax, strict = (
+        core_schema.datetime_schema(tz_constraint="aware", strict=each, **limits)
+        for each in (False, True)
+    )
+    return core_schema.json_or_python_schema(core_schema.chain_schema([written, lax]), strict)
+
+
 def _count_or_share(budget: float) -> float:
     if budget >= 1 and budget != int(budget):
         raise ValueError("a budget is a whole count, or a share below 1")
@@ -47,9 +73,14 @@ def budget_count(budget: float, users: int) -> int:
 
 
 Id = Annotated[str, Field(min_length=1, max_length=MAX_ID_LENGTH, pattern=r"^[^\x00-\x1f\x7f]*$")]
-Time = Annotated[AwareDatetime, Field(ge=_UNIX_EPOCH, lt=datetime(2200, 1, 1, tzinfo=UTC))]
+Time = Annotated[
+    datetime,
+    GetPydanticSchema(lambda *_: _time_schema()),
+    WithJsonSchema({"type": "string", "format": "date-time"}),
+]
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Kwh = Annotated[float, Field(allow_inf_nan=False, ge=-MAX_KWH, le=MAX_KWH)]
+Revision = Annotated[int, Field(ge=0, le=10**9)]
 Probability = Annotated[float, Field(ge=0, le=1)]
 Budget = Annotated[float, Field(ge=0, le=1e9), AfterValidator(_count_or_share)]
 

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import Discriminator, Field, SkipValidation, Tag, model_validator
 
-from crb.schemas.fields import Budget, Id, Kwh, Number, Time
+from crb.schemas.fields import Budget, Id, Kwh, Number, Revision, Time
 from crb.schemas.message import Message
 
 Mode = Literal["live", "replay", "simulated"]
@@ -41,12 +41,20 @@ class Context(Message):
     """Replaces the program's budget for this event."""
     mode: Mode = "live"
     """A live event is held to the wall clock; the others run on their own time."""
+    revision: Revision = 0
+    """A higher one has the event decided again, with these details."""
+    cancelled: bool = False
+    """With a revision above 0: the event is off."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.end <= self.start:
             raise ValueError("end must be after start")
-        if self.mode != "live" and self.announced_at > self.start:
+        if self.cancelled and not self.revision:
+            raise ValueError(
+                "cancelled needs a revision above that of the event, which starts at 0"
+            )
+        if self.mode != "live" and not self.revision and self.announced_at > self.start:
             raise ValueError("announced_at must not be after start")
         return self
 

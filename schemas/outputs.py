@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from crb.schemas.fields import Budget, Id, Number, Probability, Time
+from crb.schemas.fields import Budget, Id, Number, Probability, Revision, Time
 from crb.schemas.inputs import Mode
 from crb.schemas.message import Message, Reason
 from crb.schemas.model_terms import ModelTerms
@@ -19,6 +19,7 @@ StatusName = Literal[
     "resting",
     "at_limit",
     "missed",
+    "cancelled",
 ]
 _Count = Annotated[int, Field(ge=0)]
 
@@ -27,6 +28,9 @@ class DecisionSummary(Message):
     """The fields that every part of a decision repeats."""
 
     event_id: Id
+    revision: Revision = 0
+    """Each revision of an event has one decision, and the highest holds."""
+    cancelled: bool = False
     mode: Mode
     """Dispatch only live decisions."""
     announced_at: Time
@@ -101,7 +105,11 @@ class Decision(DecisionSummary):
     """Whom to signal in one event."""
 
     selected: list[str]
-    """The users in this part who are to be signalled."""
+    """The users in this part who are to be signalled: all of them, in a revision too."""
+    added: list[str] = Field(default_factory=list)
+    """In a revision, those of them whom the one before had not selected."""
+    released: list[str] = Field(default_factory=list)
+    """In a revision, users who were selected and no longer are."""
     users: DecisionUsers
 
     @model_validator(mode="after")

@@ -66,7 +66,7 @@ def test_a_checkpoint_is_restored_and_not_rebuilt(name, role, kind):
     worker = kind(load_program(Path(f"{name}.toml")), LogSession(None, name, role))
     Runtime(worker, Checkpoint(Path(f"{name}-state"), role)).restore()
     assert list(worker.engine.calendar.decided) == ["e1", "e2", "e3", "e4", "e5"]
-    assert list(worker.engine.calendar.waiting) == ["e6"]
+    assert list(worker.engine.calendar.waiting) == [("e6", 0)]
 
 
 @each_program

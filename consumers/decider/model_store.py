@@ -6,6 +6,7 @@ from itertools import chain
 from crb.consumers.runtime.log_session import LogSession
 from crb.pipeline.arrays import Saved
 from crb.pipeline.engine.models import HeldModel
+from crb.pipeline.records.event import Event
 from crb.pipeline.records.roster import Roster
 from crb.pipeline.transport.log import Record
 from crb.pipeline.transport.wire.models import MANIFEST_KEY, decode_model
@@ -15,6 +16,8 @@ from crb.schemas.outputs import ModelManifest
 from crb.schemas.program import Program
 
 _MOST_LISTED = 2000
+# A model's as_of, its manifest's offset, its chunks, and when the log took it.
+_Listing = tuple[int, int, int, int]
 
 _logger = logging.getLogger(__name__)
 
@@ -24,7 +27,7 @@ class ModelStore:
         self.manifest: ModelManifest | None = None  # Of the model that is held.
         self._held: tuple[int, HeldModel] | None = None  # With its manifest's offset.
         self._program, self._session = program, session
-        self._listed: list[tuple[int, int, int]] = []  # as_of_us, the manifest's offset, chunks
+        self._listed: list[_Listing] = []
 
     def read(self) -> None:
         for records in self._session.read("models"):
@@ -32,11 +35,11 @@ class ModelStore:
                 if record.key == MANIFEST_KEY:
                     self._list(record)
 
-    def fetch(self, roster: Roster, known_us: int | None = None) -> HeldModel | None:
-        """The newest sound model that was learned from nothing later than `known_us`."""
+    def fetch(self, roster: Roster, event: Event | None = None) -> HeldModel | None:
+        """The newest sound model that was learned from nothing later than the announcement."""
         for listing in self._listed[::-1]:
-            as_of_us, offset, chunks = listing
-            if known_us is not None and as_of_us > known_us:
+            _, offset, chunks, _ = listing
+            if event and _is_later(listing, event):
                 continue
             if self._held is None or self._held[0] != offset:
                 try:
@@ -48,9 +51,9 @@ class ModelStore:
             return self._held[1]
         return None
 
-    def knows_more_than(self, known_us: int) -> bool:
-        """Whether the newest model learned from something later than `known_us`."""
-        return bool(self._listed) and self._listed[-1][0] > known_us
+    def knows_more_than(self, event: Event) -> bool:
+        """Whether the newest model learned from something later than the announcement."""
+        return bool(self._listed) and _is_later(self._listed[-1], event)
 
     def save(self) -> Saved:
         return {"listed": self._listed}
@@ -64,9 +67,17 @@ class ModelStore:
         except Refused as refusal:
             self._session.refuser("models")(record, refusal)
             return
-        listing = to_micros(manifest.as_of), record.offset, manifest.chunks
-        if listing not in self._listed:
-            self._listed = [*self._listed[-_MOST_LISTED:], listing]
+        listing = (
+            to_micros(manifest.as_of),
+            record.offset,
+            manifest.chunks,
+            1000 * record.timestamp_ms,
+        )
+        # Offsets go back only if the topic was made anew.
+        self._listed = [each for each in self._listed if each[1] < record.offset]
+        if self._held and self._held[0] >= record.offset:
+            self._held = None
+        self._listed = [*self._listed[-_MOST_LISTED:], listing]
 
     def _load(self, offset: int, chunks: int, roster: Roster) -> HeldModel:
         record = self._session.peek("models", offset)
@@ -84,3 +95,8 @@ class ModelStore:
             raise
         self.manifest = manifest
         return HeldModel.of(named, roster)
+
+
+def _is_later(listing: _Listing, event: Event) -> bool:
+    as_of_us, _, _, received_us = listing
+    return (min(as_of_us, received_us) if event.live else as_of_us) > event.announced_us

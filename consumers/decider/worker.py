@@ -15,7 +15,7 @@ from crb.pipeline.engine.engine import Engine
 from crb.pipeline.transport.log import TransportError
 from crb.pipeline.transport.wire.decisions import encode_decision, summary_of
 from crb.schemas.fields import SECOND_US, to_micros
-from crb.schemas.outputs import DecisionSummary
+from crb.schemas.outputs import Decision, DecisionSummary
 from crb.schemas.program import Program
 
 _logger = logging.getLogger(__name__)
@@ -36,8 +36,9 @@ class Decider:
         self.last: DecisionSummary | None = None
         self.last_missed_s = 0.0
         self.latency_s: float | None = None
-        self.decisions: Counter[str] = Counter()  # By context, as is the next.
+        self.decisions: Counter[str] = Counter()  # By context, as are the next two.
         self.signals: Counter[str] = Counter()
+        self.releases: Counter[str] = Counter()
         self._published: Announced | None = None
 
     def connect(self) -> None:
@@ -73,6 +74,7 @@ class Decider:
             "latency_s": self.latency_s,
             "decisions": list(self.decisions.items()),
             "signals": list(self.signals.items()),
+            "releases": list(self.releases.items()),
         }
 
     def restore(self, saved: Saved) -> None:
@@ -81,15 +83,16 @@ class Decider:
         self.last_missed_s, self.latency_s = saved["last_missed_s"], saved["latency_s"]
         self.decisions = Counter(dict(saved["decisions"]))
         self.signals = Counter(dict(saved["signals"]))
+        self.releases = Counter(dict(saved.get("releases", ())))
 
     def _decide(self, announced: Announced) -> None:
         event = announced.event
         if announced == self._published:
             raise TransportError(f"the decision for {event.id!r} was published but cannot be read")
-        held = self.models.fetch(self.engine.users.roster, event.announced_us)
+        held = self.models.fetch(self.engine.users.roster, event)
         draft = self.engine.draft(announced, held, datetime.now(UTC))
         summary = draft.summary
-        if self.models.knows_more_than(event.announced_us):
+        if self.models.knows_more_than(event):
             summary.notes.append(
                 "the newest model was not used: it has data from after announced_at"
             )
@@ -100,16 +103,21 @@ class Decider:
         self.latency_s = max(time.time() - announced.received_us / SECOND_US, 0.0)
         _logger.log(
             logging.WARNING if summary.missed else logging.INFO,
-            "decided %r: %d of %d users, budget %d, model %s%s",
-            *(event.id, summary.signals, summary.enrolled, summary.budget, summary.model),
+            "decided %r, revision %d: %d of %d users, budget %d, model %s%s",
+            *(event.id, summary.revision),
+            *(summary.signals, summary.enrolled, summary.budget, summary.model),
             "".join(f"; {note}" for note in summary.notes),
         )
 
     def _note_decision(self, decision: DecisionSummary, first: bool) -> None:
+        if decision.revision and isinstance(decision, Decision):
+            self.signals[decision.context] += len(decision.added)
+            self.releases[decision.context] += len(decision.released)
         if not first:
             return
         self.last = summary_of(decision)
-        self.decisions[decision.context] += 1
-        self.signals[decision.context] += decision.signals
+        if not decision.revision:
+            self.decisions[decision.context] += 1
+            self.signals[decision.context] += decision.signals
         if decision.missed:
             self.last_missed_s = to_micros(decision.decided_at) / SECOND_US

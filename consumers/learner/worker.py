@@ -15,7 +15,7 @@ from crb.pipeline.engine.engine import Engine
 from crb.pipeline.engine.models import NamedModel
 from crb.pipeline.transport.newest import newest_model_and_report
 from crb.pipeline.transport.wire.models import REPORT_KEY, encode_model
-from crb.schemas.outputs import ModelManifest
+from crb.schemas.outputs import DecisionSummary, ModelManifest
 from crb.schemas.program import Program
 from crb.schemas.report import Report
 
@@ -76,7 +76,7 @@ class Learner:
 
     def _catch_up(self) -> None:
         self._quiet = True
-        self.intake.read_decisions(lambda part, _: self._note_change(part.event_id, np.inf))
+        self.intake.read_decisions(self._note_decision)
         self.intake.read_contexts()
         if self.intake.read_users("enrollments"):
             self._note_news(1)
@@ -95,7 +95,7 @@ class Learner:
         engine, last = self.engine, self.manifest
         epoch = engine.epoch()
         # Drift does not wait for an epoch's end.
-        unfinished = len(engine.calendar.decided) % self.program.epoch_events
+        unfinished = len(engine.calendar.held()) % self.program.epoch_events
         seen = engine.epoch(whole=False) if unfinished else epoch
         report = self._reporter.results()
 
@@ -130,9 +130,13 @@ class Learner:
                 "published model %s: %d users, gap %.1e, %.2f s",
                 *(manifest.model, manifest.users, manifest.gap, manifest.solve_seconds),
             )
-        if report != self.report and report.events:
+        if report != self.report and (report.events or self.report):
             self.session.publish("models", [(REPORT_KEY, report.encode())])
             self.report = report
+
+    def _note_decision(self, part: DecisionSummary, _: bool) -> None:
+        self._note_news(np.inf)
+        self._reporter.forget(part.event_id)
 
     def _note_change(self, event_id: str, rows: float) -> None:
         if rows and event_id in self.engine.history.entries:

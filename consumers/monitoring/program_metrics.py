@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from crb.consumers.learner.worker import Learner
     from crb.consumers.runtime.loop import Worker
 
+_MOST_USERS_NAMED = 20
+
 
 def program_figures(worker: "Worker") -> Iterator[Figure]:
     if worker.session.role == "decider":
@@ -49,6 +51,7 @@ def _decisions(decider: "Decider") -> Iterator[Figure]:
     for name, text, counts in (
         ("decisions_total", "Events decided.", decider.decisions),
         ("signals_total", "Users selected.", decider.signals),
+        ("releases_total", "Users released by a revision.", decider.releases),
     ):
         yield Figure(name, text, {context: counts[context] for context in contexts}, "context")
     yield Figure(
@@ -66,6 +69,10 @@ def _decisions(decider: "Decider") -> Iterator[Figure]:
         "From the last context reaching the log to its committed decision.",
         decider.latency_s,
     )
+    unread = list(decider.engine.users.unread_opt_outs)
+    yield Figure("unread_opt_outs", "Users whose opt-out could not be read.", len(unread))
+    named = dict.fromkeys(unread[:_MOST_USERS_NAMED], 1)
+    yield Figure("unread_opt_out_info", "Always 1; names the first of them.", named, "user_id")
     yield from _model_age(decider.models.manifest)
     if last is None:
         return
@@ -73,6 +80,15 @@ def _decisions(decider: "Decider") -> Iterator[Figure]:
         "last_decision_timestamp_seconds",
         "When the last event was decided.",
         last.decided_at.timestamp(),
+    )
+    yield Figure("last_decision_revision", "The last decision's revision.", last.revision)
+    yield Figure("last_decision_cancelled", "1 if it cancelled its event.", last.cancelled)
+    epochs = max(len(decider.engine.calendar.held()) - 1, 0) // decider.program.epoch_events
+    epoch = (last.model or "0").partition("-")[0]
+    yield Figure(
+        "last_decision_model_lag_epochs",
+        "How many epochs behind the model was that the last decision used.",
+        max(epochs - int(epoch), 0) if epoch.isdecimal() else None,
     )
     yield Figure("last_decision_missed", "1 if the last event was decided too late.", last.missed)
     yield Figure("last_decision_budget", "The most signals for the last event.", last.budget)
@@ -136,7 +152,7 @@ def _rewards(report: Report) -> Iterator[Figure]:
     yield Figure(
         "last_event_outcomes_ratio",
         "The share of the last event's signalled users whose reduction is known.",
-        report.events[-1].outcomes_share,
+        report.events[-1].outcomes_share if report.events else None,
     )
     if last := report.last_measured:
         for name, text, value in (

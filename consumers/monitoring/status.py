@@ -35,17 +35,17 @@ def read_status(log: Log, name: str) -> ProgramStatus:
     ]
     topic = topic_name(name, "contexts")
     refused_offsets = {letter.offset for letter in letters if letter.topic == topic}
-    announced: dict[str, Context] = {}
+    announced: dict[tuple[str, int], Context] = {}
     for record in read_topic(log, topic):
         if record.offset not in refused_offsets:
             with suppress(Refused):
                 context = parse(Context, record.value)
-                announced.setdefault(context.event_id, context)
+                announced.setdefault((context.event_id, context.revision), context)
     last, waiting = _last_and_waiting(log, name, announced)
     model, report = newest_model_and_report(log, name)
     return ProgramStatus(
         program=name,
-        events=len(announced),
+        events=len({event_id for event_id, _ in announced}),
         waiting=waiting,
         last_decision=last,
         model=model,
@@ -56,26 +56,27 @@ def read_status(log: Log, name: str) -> ProgramStatus:
 
 
 def _last_and_waiting(
-    log: Log, name: str, announced: dict[str, Context]
+    log: Log, name: str, announced: dict[tuple[str, int], Context]
 ) -> tuple[DecisionSummary | None, list[str]]:
     """Decisions are large, so it reads back only as far as it must.
 
     The decider takes the earliest announcement that it knows of. So an event that came before the
     last decided one, and was announced before it too, is decided.
     """
-    last, open_ids = None, list(announced)
+    last, open_keys = None, list(announced)
     for record in read_backwards(log, topic_name(name, "decisions")):
         with suppress(Refused):
             summary = parse(DecisionSummary, record.value)
+            decided = summary.event_id, summary.revision
             if last is None:
                 last = summary
-                after = open_ids.index(last.event_id) if last.event_id in announced else 0
-                open_ids = [
-                    event_id
-                    for position, event_id in enumerate(open_ids)
-                    if position >= after or announced[event_id].announced_at >= last.announced_at
+                after = open_keys.index(decided) if decided in announced else 0
+                open_keys = [
+                    key
+                    for position, key in enumerate(open_keys)
+                    if position >= after or announced[key].announced_at >= last.announced_at
                 ]
-            open_ids = [event_id for event_id in open_ids if event_id != summary.event_id]
-            if not open_ids:
+            open_keys = [key for key in open_keys if key[0] != decided[0] or key[1] > decided[1]]
+            if not open_keys:
                 break
-    return last, open_ids
+    return last, list(dict.fromkeys(event_id for event_id, _ in open_keys))

@@ -25,6 +25,7 @@ def save_engine(worker: HasEngine) -> Saved:
         "contexts": worker.program.contexts.names,
         "states": worker.program.states.names,
         "reach": worker.reach,
+        "lateness_us": worker.program.lateness_us,
         "engine": worker.engine.save(),
         "intake": worker.intake.save(),
     }
@@ -35,6 +36,9 @@ def restore_engine(worker: HasEngine, state: Saved, source: str) -> bool:
     require_same_shape(worker.program, state["contexts"], state["states"], source)
     if worker.reach > state["reach"]:
         _logger.info("the program now looks further back; reading the topics from their start")
+        return False
+    if state.get("lateness_us", worker.program.lateness_us) != worker.program.lateness_us:
+        _logger.info("lateness_days has changed; reading the topics from their start")
         return False
     worker.engine.restore(state["engine"])
     worker.intake.restore(state["intake"])

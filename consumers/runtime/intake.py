@@ -74,8 +74,17 @@ class Intake:
     def read_users(self, kind: str) -> bool:
         """Enrollments or observations. True if any had features, which a model depends on."""
         featured = False
+
+        def refuse(record: Record, refusal: Refused) -> None:
+            self._session.refuser(kind)(record, refusal)
+            if kind == "enrollments":
+                for user_id in self._engine.users.hold_back(
+                    record.value, 1000 * record.timestamp_ms
+                )[:5]:
+                    _logger.warning("user %r may have opted out in a refused record", user_id)
+
         for records in self._session.read(kind):
-            for rows in decode_rows(kind, records, self._session.refuser(kind)):
+            for rows in decode_rows(kind, records, refuse):
                 self._take(kind, rows)
                 featured |= getattr(rows.batch, "features", None) is not None
         return featured

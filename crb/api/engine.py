@@ -5,20 +5,20 @@ import warnings
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 from pydantic_core import PydanticSerializationError, to_json
 
 from crb.pipeline.engine.decision import Draft
 from crb.pipeline.engine.loop import Loop
 from crb.schemas.errors import InputError
+from crb.schemas.fields import to_micros
 from crb.schemas.inputs import PER_USER, Batch, Context
-from crb.schemas.message import Message, parse
+from crb.schemas.message import parse
 from crb.schemas.outputs import Decision
 from crb.schemas.program import Program, build_program, load_program
 
 ProgramSource = str | os.PathLike[str] | Mapping[str, Any]
-_Message = TypeVar("_Message", bound=Message)
 
 
 class Engine:
@@ -46,7 +46,7 @@ class Engine:
 
     def __init__(self, program: ProgramSource) -> None:
         self._loop = Loop(read_program(program))
-        self._drafts: dict[str, Draft] = {}
+        self._drafts: dict[tuple[str, int], Draft] = {}
 
     def send(
         self, topic: Literal["enrollments", "observations", "outcomes"], message: Mapping[str, Any]
@@ -63,27 +63,33 @@ class Engine:
             )
         single, batched = PER_USER[topic]
         batch: Batch
-        if isinstance(message, Mapping) and isinstance(message.get("user_id", ""), str | int):
-            batch = batched.of(_parse(single, message))
-        else:
-            batch = _parse(batched, message)
-        if bad := self._loop.send(batch, datetime.now(UTC)):
+        now, record = datetime.now(UTC), _json(message)
+        try:
+            if isinstance(message, Mapping) and isinstance(message.get("user_id", ""), str | int):
+                batch = batched.of(parse(single, record, most_bytes=None))
+            else:
+                batch = parse(batched, record, most_bytes=None)
+        except InputError:
+            if topic == "enrollments":
+                self._loop.engine.users.hold_back(record, to_micros(now))
+            raise
+        if bad := self._loop.send(batch, now):
             raise InputError("; ".join(str(each.refusal()) for each in bad))
 
     def decide(self, context: Mapping[str, Any]) -> Decision:
         """Learn from all that was observed by the event's `announced_at`, and decide it.
 
-        The result has the fields of a `decisions` message. An event is decided once: to ask again
+        The result has the fields of a `decisions` message. A revision is decided once: to ask again
         gives the same decision. Outcomes that had waited for it and prove bad give a warning.
         """
-        event, now = _parse(Context, context), datetime.now(UTC)
-        draft = self._loop.decide(event, now) or self._drafts.get(event.event_id)
+        event, now = parse(Context, _json(context)), datetime.now(UTC)
+        draft = self._loop.decide(event, now) or self._drafts.get((event.event_id, event.revision))
         if draft is None:
             raise InputError(f"event {event.event_id!r} was decided too long ago to be told again")
         recent = self._loop.engine.history.entries
-        self._drafts = {key: each for key, each in self._drafts.items() if key in recent}
-        self._drafts[event.event_id] = draft
-        for bad in self._loop.release(now):
+        self._drafts = {key: each for key, each in self._drafts.items() if key[0] in recent}
+        self._drafts[event.event_id, event.revision] = draft
+        for bad in self._loop.release():
             warnings.warn(f"outcomes were left out: {bad.refusal()}", stacklevel=2)
         return draft.message()
 
@@ -94,10 +100,10 @@ def read_program(program: ProgramSource) -> Program:
     return load_program(Path(program))
 
 
-def _parse(schema: type[_Message], message: Mapping[str, Any]) -> _Message:
-    """By way of JSON, so that it means exactly what it would on a topic."""
+def _json(message: Mapping[str, Any]) -> bytes:
+    """So that a message means exactly what it would on a topic."""
     try:
-        return parse(schema, to_json(message, fallback=_plain), most_bytes=None)
+        return to_json(message, fallback=_plain)
     except PydanticSerializationError as error:
         raise InputError(f"the message has no JSON form: {error}") from None
 

@@ -7,6 +7,7 @@ import click
 from crb import options, terminal
 from crb.file_options import file_options
 from crb.pipeline.tables.read_options import ReadOptions
+from crb.revision_commands import cancel, revise
 
 _COLUMNS = {
     "contexts": "event_id, start, end, and context or the features of the program's bins; "
@@ -67,6 +68,8 @@ def _from_file(kind: str) -> click.Command:
 
 for _kind in _COLUMNS:
     command.add_command(_from_file(_kind))
+command.add_command(revise)
+command.add_command(cancel)
 
 
 @command.command("simulate")

@@ -66,6 +66,8 @@ def _decision(last: "DecisionSummary") -> None:
         "enrolled": f"{last.enrolled:,}",
         "expected": figure(last.expected_kwh, "{:,.1f} kWh"),
     }
+    if last.revision:
+        facts["revision"] = f"{last.revision}{', cancelled' * last.cancelled}"
     if last.expected_kwh_low is not None:
         facts["90% interval"] = f"{last.expected_kwh_low:,.1f} to {last.expected_kwh_high:,.1f} kWh"
     terminal.print_facts(facts | ({"notes": "; ".join(last.notes)} if last.notes else {}))

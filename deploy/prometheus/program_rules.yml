@@ -35,11 +35,19 @@ groups:
             max by (program) (crb_last_decision_budget) > 0
             or max by (program) (crb_last_decision_users) == 0
           )
+          unless max by (program) (crb_last_decision_cancelled) == 1
         keep_firing_for: 10m
         labels: {severity: warning}
         annotations:
           summary: The last decision of {{ $labels.program }} selected nobody.
           runbook: docs/monitoring.md#crbnobodyselected
+
+      - alert: CrbOptOutUnread
+        expr: max by (program, user_id) (crb_unread_opt_out_info) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: User {{ $labels.user_id }} of {{ $labels.program }} may have opted out in a record that cannot be read.
+          runbook: docs/monitoring.md#crboptoutunread
 
       - record: program:crb_last_measured_kwh:max
         expr: max by (program) (crb_last_measured_kwh)
@@ -77,6 +85,16 @@ groups:
         annotations:
           summary: Evidence of {{ $labels.program }} has waited {{ $value | humanizeDuration }} for a new model.
           runbook: docs/monitoring.md#crbmodelstale
+
+      - alert: CrbDecidedWithOldModel
+        expr: |
+          max by (program) (crb_last_decision_model_lag_epochs) >= 3
+          and time() - max by (program) (crb_last_decision_timestamp_seconds) < 24 * 3600
+        keep_firing_for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The last decision of {{ $labels.program }} used a model that was {{ $value }} epochs behind.
+          runbook: docs/monitoring.md#crbdecidedwitholdmodel
 
       - alert: CrbModelNotInUse
         expr: |

@@ -63,7 +63,7 @@ def walk(
         late += send(messages.before(position))
         context = messages.context(position)
         engine.calendar.announce(context, 0)
-        draft = engine.draft(engine.calendar.waiting[event.id], None, context.announced_at)
+        draft = engine.draft(engine.calendar.waiting[event.id, 0], None, context.announced_at)
         candidates, epoch = draft.candidates, engine.epoch(event.announced_us)
         users = candidates.rows
         states[position, users] = candidates.states

@@ -1,8 +1,8 @@
-"""Which events are announced, and which are decided."""
+"""Which events and revisions are announced, which are decided, and what time it therefore is."""
 
 import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from crb.pipeline.arrays import Saved
 from crb.pipeline.records.event import Event
@@ -23,76 +23,105 @@ class Announced:
 
 @dataclass(frozen=True)
 class Decided:
+    """An event as it finally held."""
+
     start_us: int
     end_us: int
     decided_us: int
     mode: Mode
-    clock_us: int  # The program's own time after this decision.
+    announced_us: int
+    revision: int = 0
+    held: bool = True  # False if it was cancelled before it began.
+    cancelled: bool = False
 
 
 class Calendar:
     """A few numbers are kept for every event for ever: they are what prevents a second decision."""
 
     def __init__(self, program: Program) -> None:
-        self.waiting: dict[str, Announced] = {}
-        self.decided: dict[str, Decided] = {}  # In the order of the decisions.
-        self.clock_us = 0  # The latest announcement that is decided: the program's own time.
+        self.waiting: dict[tuple[str, int], Announced] = {}  # By id and revision.
+        self.decided: dict[str, Decided] = {}  # In the order of their first decisions.
         self._program = program
-        self._digests: dict[str, str] = {}
+        self._digests: dict[str, dict[int, str]] = {}
 
     def announce(self, context: Context, received_us: int) -> None:
         """A repeat changes nothing."""
         announced = self._place(context, received_us)
-        event = announced.event
+        event, revision = announced.event, context.revision
         # The announcement's time is left out: a producer that retries may stamp it afresh.
         essence = event.start_us, event.end_us, event.context, event.budget, context.mode
-        digest = hashlib.sha256(json.dumps(essence).encode()).hexdigest()[:16]
-        if event.id not in self._digests:
-            self._digests[event.id] = digest
-            if event.id not in self.decided:
-                self.waiting[event.id] = announced
-        elif self._digests[event.id] != digest:
-            raise Refused(
-                "conflict", f"event {event.id!r} was already announced with other details"
-            )
+        extras = [context.cancelled] if revision else []
+        digest = hashlib.sha256(json.dumps([*essence, *extras]).encode()).hexdigest()[:16]
+        digests, decided = self._digests.setdefault(event.id, {}), self.decided.get(event.id)
+        if digests.get(revision) == digest:
+            return
+        if revision in digests:
+            why = "was already announced with other details; to change it, raise its revision"
+            raise Refused("conflict", f"event {event.id!r} {why}")
+        if revision < max(digests, default=0):
+            raise Refused("conflict", f"event {event.id!r} already has revision {max(digests)}")
+        first = decided or next(
+            (x.event for x in self.waiting.values() if x.event.id == event.id), event
+        )
+        if revision and first.mode != event.mode:
+            raise Refused("conflict", f"event {event.id!r} is {first.mode}, and must stay so")
+        digests[revision] = digest
+        if decided is None or revision > decided.revision:
+            self.waiting[event.id, revision] = announced
 
     def give_up(self, received_by_us: int) -> list[str]:
         """Never decide the waiting events that the log took by then. Returns their ids."""
-        ids = [key for key, each in self.waiting.items() if each.received_us <= received_by_us]
-        for event_id in ids:
-            del self.waiting[event_id]
-        return ids
+        keys = [key for key, each in self.waiting.items() if each.received_us <= received_by_us]
+        for key in keys:
+            del self.waiting[key]
+        return [event_id for event_id, _ in keys]
 
-    def mark_decided(self, summary: DecisionSummary) -> None:
-        announced_us, start_us, end_us, decided_us = map(
-            to_micros, (summary.announced_at, summary.start, summary.end, summary.decided_at)
+    def mark_decided(self, summary: DecisionSummary, event: Event | None) -> None:
+        """`event` is what holds after this decision, if anything does."""
+        told = event or Event.decided_in(summary)
+        times = told.start_us, told.end_us, to_micros(summary.decided_at)
+        self.decided[told.id] = Decided(
+            *times, told.mode, told.announced_us, summary.revision, bool(event), summary.cancelled
         )
-        # A live event that is announced with a wrong year must not make everything else late.
-        now_us = min(announced_us, decided_us) if summary.mode == "live" else announced_us
-        self.clock_us = max(self.clock_us, now_us)
-        decided = Decided(start_us, end_us, decided_us, summary.mode, self.clock_us)
-        self.decided[summary.event_id] = decided
-        self.waiting.pop(summary.event_id, None)
+        for key in [
+            key for key in self.waiting if key[0] == told.id and key[1] <= summary.revision
+        ]:
+            del self.waiting[key]
 
-    def clock_at(self, wall_us: int) -> int:
-        """What the program's own time was at a moment of the wall clock."""
-        earlier = (each for each in reversed(self.decided.values()) if each.decided_us < wall_us)
-        return next((each.clock_us for each in earlier), 0)
+    def held(self) -> list[str]:
+        """The decided events but for the cancelled, in the order of their decisions."""
+        return [event_id for event_id, each in list(self.decided.items()) if each.held]
+
+    def clocks_us(self, before_us: int | None = None) -> dict[bool, int]:
+        """The program's time, for live events (True) and for others, where there have been any.
+
+        It is the earlier of the last two announcements, so that one wrong date cannot make all else
+        late. With `before_us`, it is as it was at that moment of the wall clock.
+        """
+        latest: dict[bool, list[int]] = {}
+        for each in reversed(self.decided.values()):
+            if before_us is None or each.decided_us < before_us:
+                latest.setdefault(each.mode == "live", []).append(each.announced_us)
+        return {live: min(times[:2]) for live, times in latest.items()}
 
     def next_waiting(self) -> Announced | None:
+        """The earliest announced, but an event's revisions in their order."""
+        firsts = {key[0]: each for key, each in sorted(self.waiting.items(), reverse=True)}
         return min(
-            self.waiting.values(),
-            key=lambda waiting: (waiting.event.announced_us, waiting.event.order),
-            default=None,
+            firsts.values(), key=lambda x: (x.event.announced_us, x.event.order), default=None
         )
 
-    def not_after_waiting(self, moment_us: int) -> int:
-        waiting = self.next_waiting()
-        return moment_us if waiting is None else min(moment_us, waiting.event.announced_us)
+    def not_after_waiting(self, moment_us: int, live: bool) -> int:
+        events = [each.event for each in self.waiting.values() if each.event.live == live]
+        return min([moment_us, *(event.announced_us for event in events)])
 
     def previous_start_us(self, event: Event) -> int:
-        """When the decided event before this one started; 0 if there is none."""
-        orders = ((decided.start_us, event_id) for event_id, decided in self.decided.items())
+        """When the event before this one started; 0 if there is none."""
+        orders = (
+            (each.start_us, event_id)
+            for event_id, each in self.decided.items()
+            if each.held and event_id != event.id and bears_on(each.mode, event)
+        )
         return max((order for order in orders if order < event.order), default=(0, ""))[0]
 
     def save(self) -> Saved:
@@ -100,26 +129,33 @@ class Calendar:
         return {
             "waiting": [(each.context.model_dump_json(), each.received_us) for each in waiting],
             "decided": [(event_id, vars(each)) for event_id, each in self.decided.items()],
-            "digests": list(self._digests.items()),
-            "clock_us": self.clock_us,
+            "digests": [(event_id, [*own.items()]) for event_id, own in self._digests.items()],
         }
 
-    def restore(self, state: Saved) -> None:
-        self.decided = {event_id: Decided(**fields) for event_id, fields in state["decided"]}
-        self._digests = dict(state["digests"])
-        self.clock_us = state["clock_us"]
-        for text, received_us in state["waiting"]:
-            announced = self._place(Context.model_validate_json(text), received_us)
-            self.waiting[announced.event.id] = announced
+    def restore(self, saved: Saved) -> None:
+        self.decided = {event_id: Decided(**fields) for event_id, fields in saved["decided"]}
+        self._digests = {event_id: dict(own) for event_id, own in saved["digests"]}
+        for text, received_us in saved["waiting"]:
+            context = Context.model_validate_json(text)
+            self.waiting[context.event_id, context.revision] = self._place(context, received_us)
 
     def _place(self, context: Context, received_us: int) -> Announced:
         try:
             position = self._program.contexts.locate(context.context, context.features)
         except InputError as error:
-            raise Refused("unknown_context", str(error)) from None
+            if not context.cancelled:  # To call an event off, nobody need know its kind.
+                raise Refused("unknown_context", str(error)) from None
+            position = 0
         announced_us, start_us, end_us = map(
             to_micros, (context.announced_at, context.start, context.end)
         )
-        own = context.budget, context.features
+        own = context.budget, context.features, context.mode
         event = Event(context.event_id, announced_us, start_us, end_us, position, *own)
+        if event.live:
+            event = replace(event, announced_us=min(announced_us, received_us))
         return Announced(event, context, received_us)
+
+
+def bears_on(mode: Mode, event: Event) -> bool:
+    """Whether another event of this mode counts for the users. A rehearsal tires no real one."""
+    return mode != "simulated" or not event.live

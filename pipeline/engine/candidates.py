@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints
-from crb.pipeline.engine.calendar import Calendar
+from crb.pipeline.engine.calendar import Announced, Calendar, bears_on
 from crb.pipeline.engine.features import FeatureStore
 from crb.pipeline.engine.models import HeldModel
 from crb.pipeline.engine.users import Users
@@ -44,27 +44,37 @@ class Candidates:
         model_rows = held.rows(self.rows, self.cohorts, self.cohort_labels)
         new = np.flatnonzero(model_rows >= model.users)
         if len(new) and model.terms and model.terms.size.size:
-            features = self.features.at(self.event.announced_us, self.rows[new])
+            features = self.features.at(self.event.announced_us, self.event.live, self.rows[new])
             sizes = np.ones(len(self.rows), np.float32)
             sizes[new] = relative_sizes(model.terms.size, features, len(new))
         return score(program, self.event, model, model_rows, self.states, self.fatigue, sizes)
 
     def scores_by_load(self, program: Program) -> Scores | None:
-        known = self.features.at(self.event.announced_us, self.rows, [LOAD_KW]).numbers
+        known = self.features.at(
+            self.event.announced_us, self.event.live, self.rows, [LOAD_KW]
+        ).numbers
         return score_by_load(known[LOAD_KW], len(program.contexts.names)) if known else None
 
 
 def find_candidates(
-    program: Program, event: Event, calendar: Calendar, users: Users, recent: list[Entry]
+    program: Program, announced: Announced, calendar: Calendar, users: Users, recent: list[Entry]
 ) -> Candidates:
-    directory, known = users.directory, len(users.roster)
-    membership = directory.membership_at(event, known)
+    event, directory, known = announced.event, users.directory, len(users.roster)
+    recent = [x for x in recent if x.event.id != event.id and bears_on(x.event.mode, event)]
+    membership = directory.membership_at(event, known, announced.received_us)
     in_order = users.roster.sorted_rows()
     rows = in_order[membership[in_order] == JOINED]
     status = apply_limits(program.rules, event, pasts(recent, rows, event.announced_us), len(rows))
-    status[directory.absent_from(event, known)[rows]] = Status.UNAVAILABLE
+    status[directory.absent_from(event, known, announced.received_us)[rows]] = Status.UNAVAILABLE
 
     notes = []
+    if (
+        users.unread_opt_outs
+        and (unread := np.isin(rows, users.roster.find([*users.unread_opt_outs]))).any()
+    ):
+        status[unread] = Status.UNAVAILABLE
+        names = ", ".join(users.roster.names_of(rows[unread][:5]))
+        notes.append(f"users whose opt-out could not be read: {unread.sum():,}, such as {names}")
     if program.states.derived:
         history = pasts(recent, rows, event.announced_us)
         states, fatigue = derive_states(program.states, event, history, len(rows))
@@ -81,7 +91,7 @@ def find_candidates(
                 (everyone != UNKNOWN) & (membership == UNKNOWN)
             ),
         }
-        notes = [f"{what}: {who.sum():,}" for what, who in counted.items() if who.any()]
+        notes += [f"{what}: {who.sum():,}" for what, who in counted.items() if who.any()]
     cohorts = directory.cohorts_at(event, known)[rows]
     return Candidates(
         event,

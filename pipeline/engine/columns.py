@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from crb.pipeline.arrays import Bools, Ints
+from crb.pipeline.records.timeline import AT_ONCE
 from crb.schemas.fields import to_micros
 from crb.schemas.inputs import Batch
 from crb.schemas.message import Reason, Refused
@@ -32,10 +33,9 @@ def column(batch: Batch, field: str, dtype: type[np.generic]) -> Any:
     return np.broadcast_to(np.asarray(getattr(batch, field), dtype), len(batch.user_id))
 
 
-def micros(batch: Batch, field: str, otherwise: Ints | None = None) -> Ints:
-    """A column of times; null takes the value of `otherwise`."""
+def micros(batch: Batch, field: str) -> Ints:
+    """A column of times. Null is AT_ONCE."""
     given = getattr(batch, field)
     times = given if isinstance(given, list) else [given]
-    values = np.array([-1 if time is None else to_micros(time) for time in times], np.int64)
-    values = np.broadcast_to(values, len(batch.user_id))
-    return values if otherwise is None else np.where(values < 0, otherwise, values)
+    values = np.array([AT_ONCE if time is None else to_micros(time) for time in times], np.int64)
+    return np.broadcast_to(values, len(batch.user_id))

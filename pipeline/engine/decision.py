@@ -1,5 +1,6 @@
 """One event's decision: as arrays, and as the message that says it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from crb.pipeline.arrays import UNKNOWN, Floats, Ints
+from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints
 from crb.pipeline.engine.candidates import Candidates
 from crb.pipeline.engine.models import HeldModel
 from crb.pipeline.records.status import STATUS_NAMES, Status, is_selected
@@ -36,8 +37,16 @@ class Draft:
     candidates: Candidates
     selection: Selection
     scores: Scores | None
+    added: Bools | None = None  # [N], in a revision
+    released: Sequence[str] = ()
 
-    def message(self, rows: slice = slice(None), part: int = 0, parts: int = 1) -> Decision:
+    def message(
+        self,
+        rows: slice = slice(None),
+        released: slice = slice(None),
+        part: int = 0,
+        parts: int = 1,
+    ) -> Decision:
         candidates, scores = self.candidates, self.scores
         user_ids, status = self.user_ids[rows], self.selection.status[rows]
         states, cohorts, has_stale = self._labels
@@ -54,6 +63,9 @@ class Draft:
         )
         selected = list(compress(user_ids, is_selected(status).tolist()))
         fields: dict[str, Any] = dict(self.summary) | {"part": part, "parts": parts}
+        fields["released"] = list(self.released[released])
+        if self.added is not None:
+            fields["added"] = list(compress(user_ids, self.added[rows].tolist()))
         return Decision.model_construct(**fields, selected=selected, users=columns)
 
     @cached_property
@@ -79,7 +91,9 @@ def summarise(
     """With an `obstacle`, nobody was selected, and that is the reason given."""
     selected, enrolled = is_selected(selection.status), len(candidates.rows)
     notes = list(candidates.notes)
-    if obstacle:
+    if context.cancelled:
+        notes = ["nobody is selected: the event is cancelled"]
+    elif obstacle:
         notes.insert(0, f"nobody is selected: {obstacle}")
     elif not enrolled:
         notes.insert(0, "nobody is selected: no user was enrolled when the event was announced")
@@ -103,6 +117,8 @@ def summarise(
     multipliers = held.model.multipliers.tolist() if held else [0.0] * len(names)
     return DecisionSummary(
         event_id=context.event_id,
+        revision=context.revision,
+        cancelled=context.cancelled,
         mode=context.mode,
         announced_at=context.announced_at,
         start=context.start,

@@ -14,7 +14,7 @@ from datetime import datetime
 import numpy as np
 
 from crb.pipeline.arrays import Ints, Saved
-from crb.pipeline.engine.calendar import Announced, Calendar
+from crb.pipeline.engine.calendar import Announced, Calendar, bears_on
 from crb.pipeline.engine.candidates import Candidates, find_candidates
 from crb.pipeline.engine.columns import BadRows
 from crb.pipeline.engine.decision import Draft, summarise
@@ -23,10 +23,13 @@ from crb.pipeline.engine.history import History
 from crb.pipeline.engine.models import HeldModel
 from crb.pipeline.engine.pending_outcomes import PendingOutcomes, never_decided
 from crb.pipeline.engine.users import Users
-from crb.pipeline.records.event import Event
-from crb.pipeline.records.status import Status
+from crb.pipeline.records.ledger import Entry
+from crb.pipeline.records.status import Status, is_selected
 from crb.pipeline.selection import rules
-from crb.pipeline.selection.decide import decide
+from crb.pipeline.selection.decide import Selection, budget_of, decide
+from crb.pipeline.selection.revise import Earlier, revise
+from crb.pipeline.selection.scores import Scores
+from crb.schemas.fields import to_micros
 from crb.schemas.inputs import Batch, EnrollmentBatch, ObservationBatch, OutcomeBatch
 from crb.schemas.outputs import Decision
 from crb.schemas.program import Program
@@ -45,30 +48,38 @@ class Engine:
         found: list[BadRows] = []
         match batch:
             case EnrollmentBatch():
-                found = self.users.enroll(batch)
+                found = self.users.enroll(batch, received_us)
             case ObservationBatch():
                 found = self.users.observe(batch, received_us)
             case OutcomeBatch() if batch.event_id in self.calendar.decided:
-                found = self.history.take_outcomes(batch)
+                found = self.history.take_outcomes(batch, received_us)
             case OutcomeBatch():
                 found = [never_decided(batch)]
         return [bad for bad in found if bad.rows.any()]
 
-    def candidates(self, event: Event) -> Candidates:
-        recent = self.history.for_deciding()
-        return find_candidates(self.program, event, self.calendar, self.users, recent)
-
     def draft(self, announced: Announced, held: HeldModel | None, now: datetime) -> Draft:
-        program, candidates = self.program, self.candidates(announced.event)
-        if obstacle := self._obstacle(announced, now):
-            candidates = replace(candidates, status=np.full_like(candidates.status, Status.MISSED))
-        scores, earlier = candidates.scores(program, held), len(self.calendar.decided)
-        selection = decide(program, announced.event, earlier, candidates.status, scores)
-        summary = summarise(
-            program, announced.context, candidates, selection, scores, held, now, obstacle
+        program, context, roster = self.program, announced.context, self.users.roster
+        recent = self.history.for_deciding()
+        candidates = find_candidates(
+            program, announced, self.calendar, self.users, [*recent.values()]
         )
-        user_ids = self.users.roster.names_of(candidates.rows)
-        return Draft(summary, user_ids, candidates, selection, scores)
+        scores, before = candidates.scores(program, held), recent.get(context.event_id)
+        obstacle = None if context.cancelled else self._obstacle(announced, now)
+        over = (
+            to_micros(now) if announced.event.live else announced.event.announced_us
+        ) >= announced.event.end_us
+        selection = self._select(announced, candidates, scores, before, obstacle, over)
+        summary = summarise(program, context, candidates, selection, scores, held, now, obstacle)
+        draft = Draft(summary, roster.names_of(candidates.rows), candidates, selection, scores)
+        if not context.revision:
+            return draft
+        everyone = roster.sorted_rows()
+        were = everyone[is_selected(before.read("status", everyone))] if before else everyone[:0]
+        if before and self.calendar.decided[context.event_id].cancelled:
+            were = were[:0]  # It was cut short, and they were released then.
+        released = were[~np.isin(were, candidates.rows[is_selected(selection.status)])]
+        added = is_selected(selection.status) & ~np.isin(candidates.rows, were)
+        return replace(draft, added=added, released=roster.names_of(released))
 
     def record(self, decision: Decision) -> bool:
         """A decision, or a part of one. True for the first that is heard of it."""
@@ -78,6 +89,8 @@ class Engine:
 
     def epoch(self, known_us: int | None = None, whole: bool = True) -> Epoch | None:
         """The evidence as it was known at `known_us`, if any: of `whole` epochs, or of all."""
+        if known_us is None and self.history.ahead_us:
+            known_us = self.history.ahead_us - 1
         entries = [
             entry
             for entry in self.history.for_learning(whole)
@@ -85,7 +98,7 @@ class Engine:
         ][-self.program.learning.memory_events :]
         if not entries:
             return None
-        number = len(self.calendar.decided) // self.program.epoch_events
+        number = len(self.calendar.held()) // self.program.epoch_events
         epoch = copy_epoch(number, entries, self.users, known_us)
         return epoch if epoch.user_ids else None
 
@@ -103,11 +116,48 @@ class Engine:
         self.history.restore(saved["history"])
         self.pending.observed_us = dict(saved["pending"])
 
+    def _select(
+        self,
+        announced: Announced,
+        candidates: Candidates,
+        scores: Scores | None,
+        before: Entry | None,
+        obstacle: str | None,
+        over: bool,
+    ) -> Selection:
+        event, context, status = announced.event, announced.context, candidates.status
+        events = sum(event_id != event.id for event_id in self.calendar.held())
+        if context.cancelled or obstacle:
+            status = np.full_like(status, Status.CANCELLED if context.cancelled else Status.MISSED)
+        if before is None or context.cancelled or obstacle:
+            return decide(self.program, event, events, status, scores)
+        earlier = Earlier(
+            *(before.read(name, candidates.rows) for name in ("status", "probability"))
+        )
+        if over:  # Only its times can still be put right.
+            status = np.where(earlier.status == Status.NOT_ENROLLED, Status.MISSED, earlier.status)
+            budget = max(
+                budget_of(self.program, event, len(status)), int(is_selected(status).sum())
+            )
+            return Selection(status, earlier.probability, budget, 0.0)
+        return revise(self.program, event, context.revision, events, status, scores, earlier)
+
     def _obstacle(self, announced: Announced, now: datetime) -> str | None:
-        context, limits_us = announced.context, rules.memory_us(self.program.rules)
-        if context.mode == "live" and max(now, context.announced_at) > context.start:
+        """Why nobody can be selected."""
+        event, recent = announced.event, self.history.for_deciding()
+        at_us = to_micros(now) if event.live else event.announced_us
+        before = self.calendar.decided.get(event.id)
+        if before and before.held and event.id not in recent:
+            return "the event is too far in the past to be revised"
+        running = before is not None and event.id in recent
+        if at_us > event.start_us and not running:
             return "the event's start had passed when it was decided"
-        limited = limits_us or self.program.rules.min_rest_hours is not None
-        if limited and announced.event.start_us - limits_us < self.history.forgotten_until_us:
-            return "the event is too far in the past to check the users' limits"
+        limits = self.program.rules
+        if limits.max_signals is None and limits.min_rest_hours is None:
+            return None
+        reach_us = rules.memory_us(limits)
+        for event_id, other in self.calendar.decided.items():
+            near = max(event.start_us - other.end_us, other.start_us - event.end_us) < reach_us
+            if near and other.held and event_id not in recent and bears_on(other.mode, event):
+                return "the event is too far in the past to check the users' limits"
         return None

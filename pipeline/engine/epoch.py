@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from pydantic_core import to_json
 
-from crb.pipeline.arrays import UNKNOWN, Floats, Ints
+from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints
 from crb.pipeline.engine.models import NamedModel
 from crb.pipeline.engine.users import Users
 from crb.pipeline.records.evidence import Evidence
@@ -58,7 +58,8 @@ class Epoch:
 
 
 def copy_epoch(number: int, entries: list[Entry], users: Users, known_us: int | None) -> Epoch:
-    """Users and cohorts are put in the order of their names, not of their arrival."""
+    """`entries` are in the order of their decisions. Users are put in the order of their names."""
+    latest, entries = entries[-1], sorted(entries, key=lambda entry: entry.event.order)
     rows, labels = users.roster.sorted_rows(), users.cohorts.sorted_rows()
     seen = np.zeros(len(rows), bool)
     cohort = np.full(len(rows), UNKNOWN, np.int32)
@@ -72,16 +73,21 @@ def copy_epoch(number: int, entries: list[Entry], users: Users, known_us: int | 
     renumbered = np.full(len(labels) + 1, UNKNOWN, np.int32)
     renumbered[used] = np.arange(len(used))
     as_of_us = max(entry.latest_us(known_us) for entry in entries)
-    evidence = _gather(
-        entries, rows, renumbered[cohort], users.features.at(as_of_us, rows), known_us
-    )
+    features = users.features.at(as_of_us, latest.event.live, rows)
+    enrolled = latest.read("status", rows) != Status.NOT_ENROLLED
+    evidence = _gather(entries, rows, renumbered[cohort], enrolled, features, known_us)
     return Epoch(
         number, evidence, users.roster.names_of(rows), users.cohorts.names_of(used), as_of_us
     )
 
 
 def _gather(
-    entries: list[Entry], rows: Ints, cohorts: Ints, features: UserFeatures, known_us: int | None
+    entries: list[Entry],
+    rows: Ints,
+    cohorts: Ints,
+    enrolled: Bools,
+    features: UserFeatures,
+    known_us: int | None,
 ) -> Evidence:
     shape = len(entries), len(rows)
     states = np.empty(shape, np.int8)
@@ -106,5 +112,5 @@ def _gather(
         expected_kwh=expected_kwh,
         cohorts=cohorts,
         features=features,
-        enrolled=entries[-1].read("status", rows) != Status.NOT_ENROLLED,
+        enrolled=enrolled,
     )

@@ -8,7 +8,7 @@ import numpy as np
 from crb.pipeline.arrays import UNKNOWN, Bools, Ints, Saved
 from crb.pipeline.engine.columns import BadRows
 from crb.pipeline.records.features import LOAD_KW, UserFeatures, label_code, number_codes
-from crb.pipeline.records.timeline import Timeline, pack_facts
+from crb.pipeline.records.timeline import Horizons, Timeline, pack_facts
 from crb.schemas.fields import MAX_FEATURES, MAX_ID_LENGTH, MAX_KWH
 
 
@@ -21,7 +21,9 @@ class FeatureStore:
     def save(self) -> Saved:
         return {"named": [(name, timeline.facts) for name, timeline in self._timelines.items()]}
 
-    def take(self, features: Any, users: Ints, observed_us: Ints) -> list[BadRows]:
+    def take(
+        self, features: Any, users: Ints, observed_us: Ints, received_us: Ints
+    ) -> list[BadRows]:
         """`features` is a batch's table of columns, or a table for each of the users."""
         problems: dict[int, str] = {}
         for name, rows, values in feature_columns(features, len(users), problems):
@@ -32,16 +34,18 @@ class FeatureStore:
                 problems.setdefault(int(rows[at]), f"features.{name:.60}: {why}")
             if not bad.all():
                 good = rows[~bad]
-                facts = pack_facts(users[good], observed_us[good], observed_us[good], codes[~bad])
+                facts = pack_facts(users[good], observed_us[good], received_us[good], codes[~bad])
                 self._timelines.setdefault(name, Timeline()).add(facts)
         refused = np.isin(np.arange(len(users)), list(problems))
         return [BadRows(refused, "invalid", lambda row: f"{problems[row]}; the rest was taken")]
 
-    def at(self, known_us: int, users: Ints, names: Sequence[str] | None = None) -> UserFeatures:
+    def at(
+        self, known_us: int, live: bool, users: Ints, names: Sequence[str] | None = None
+    ) -> UserFeatures:
         codes = {}
         for name, timeline in self._timelines.items():
             if names is None or name in names:
-                facts = timeline.in_force(known_us, known_us)
+                facts = timeline.in_force(known_us, known_us, live)
                 everyone = np.full(
                     max(facts["row"].max(initial=0), users.max(initial=0)) + 1, UNKNOWN
                 )
@@ -49,9 +53,9 @@ class FeatureStore:
                 codes[name] = everyone[users]
         return UserFeatures.decode(codes)
 
-    def forget_before(self, horizon_us: int) -> None:
+    def forget_before(self, horizons: Horizons) -> None:
         for timeline in self._timelines.values():
-            timeline.forget_before(horizon_us)
+            timeline.forget_before(horizons)
 
     def _fault(self, name: str, values: int, users: int) -> str | None:
         if not 0 < len(name) <= MAX_ID_LENGTH or not name.isprintable():

@@ -1,13 +1,12 @@
 """The recent events: what was decided in each, and the outcomes that followed."""
 
-from itertools import islice
-
 import numpy as np
 
-from crb.pipeline.arrays import UNKNOWN, Saved
+from crb.pipeline.arrays import UNKNOWN, Ints, Saved
 from crb.pipeline.engine.calendar import Calendar
 from crb.pipeline.engine.carry_over import require_same_shape
 from crb.pipeline.engine.columns import BadRows, column, micros
+from crb.pipeline.engine.revisions import effective_us, what_holds
 from crb.pipeline.engine.users import Users
 from crb.pipeline.records.event import Event
 from crb.pipeline.records.ledger import Entry, pack_outcomes
@@ -19,6 +18,8 @@ from crb.schemas.message import Refused
 from crb.schemas.outputs import Decision, DecisionSummary
 from crb.schemas.program import Program
 
+_FAR_US = 7 * DAY_US
+
 
 class History:
     """Deciding needs the events of the last `reach_us`, and learning the last `reach_events`.
@@ -29,49 +30,73 @@ class History:
     def __init__(
         self, program: Program, calendar: Calendar, users: Users, decides: bool, learns: bool
     ) -> None:
-        self.entries: dict[str, Entry] = {}
-        self.forgotten_until_us = 0  # The latest end of an event that deciding no longer sees.
+        self.entries: dict[str, Entry] = {}  # In the order of their first decisions.
+        self.ahead_us: int | None = None  # See `_note_ahead`.
+        self.keeps_bias = False
+        self._for_learning_only: set[str] = set()
         states_us = derived.memory_us(program.states) if program.states.derived else 0
         self.reach_us = max(rules.memory_us(program.rules), states_us)
         self.reach_events = program.learning.memory_events + program.epoch_events - 1
         self._program, self._calendar, self._users = program, calendar, users
         self._decides, self._learns = decides, learns
 
-    def for_deciding(self) -> list[Entry]:
-        horizon_us = self._calendar.clock_us - self.reach_us
-        return [entry for entry in self.entries.values() if entry.event.end_us >= horizon_us]
+    def for_deciding(self) -> dict[str, Entry]:
+        return {
+            key: each for key, each in self.entries.items() if key not in self._for_learning_only
+        }
 
     def for_learning(self, whole_epochs: bool = False) -> list[Entry]:
-        """Oldest first."""
-        decided = self._calendar.decided
-        rest = len(decided) % self._program.epoch_events if whole_epochs else 0
-        unfinished = set(islice(reversed(decided), rest))
-        entries = sorted(self.entries.values(), key=lambda entry: entry.event.order)
-        return [
-            entry for entry in entries[-self.reach_events :] if entry.event.id not in unfinished
-        ]
+        """In the order of their decisions."""
+        held = self._calendar.held()
+        rest = len(held) % self._program.epoch_events if whole_epochs else 0
+        remembered = held[max(len(held) - self.reach_events, 0) : len(held) - rest]
+        return [self.entries[event_id] for event_id in remembered if event_id in self.entries]
 
     def open(self, summary: DecisionSummary) -> bool:
-        """Note that an event is decided. False for a further part of the same decision."""
+        """Note that an event is decided or revised. False for a further part of that decision."""
         contexts = list(summary.multipliers)
         require_same_shape(self._program, contexts, summary.states, "its earlier decisions")
-        if earlier := self._calendar.decided.get(summary.event_id):
-            if earlier.decided_us != to_micros(summary.decided_at):
+        earlier = self._calendar.decided.get(summary.event_id)
+        if earlier and summary.revision <= earlier.revision:
+            if (summary.revision, to_micros(summary.decided_at)) != (
+                earlier.revision,
+                earlier.decided_us,
+            ):
                 raise Refused("conflict", f"event {summary.event_id!r} has an earlier decision")
             return False
         self._users.forget()
-        self.entries[summary.event_id] = Entry(Event.decided_in(summary))
-        self._calendar.mark_decided(summary)
+        event = Event.decided_in(summary)
+        self._note_ahead(event)
+        entry = self.entries.get(event.id)
+        held = what_holds(summary, earlier, entry.event if entry else None)
+        self._calendar.mark_decided(summary, held)
+        if held is None:
+            self.entries.pop(event.id, None)
+        elif entry:
+            entry.event = held
+            if not summary.cancelled and not summary.missed:  # Those who have left keep a row.
+                status = entry.columns.get("status", np.empty(0))
+                status[status != Status.NOT_ENROLLED] = Status.UNAVAILABLE
+        elif not (earlier and earlier.held):
+            self.entries[event.id] = Entry(held)
+            self._for_learning_only.discard(event.id)
         self._drop_old()
         return True
 
     def fill(self, decision: Decision) -> None:
         """Note what became of the users in an opened decision, or in a part of it."""
         entry, users, size = self.entries.get(decision.event_id), decision.users, decision.enrolled
-        if entry is None:
+        if entry is None or decision.cancelled or (decision.missed and decision.revision):
             return
-        rows = self._users.roster.add(users.user_id)
+        roster = self._users.roster
+        rows = roster.add(users.user_id)
         entry.write("status", rows, status_codes(users.status), size)
+        if self._decides:
+            entry.write("probability", rows, np.array(users.probability, np.float32), size)
+        if entry.event.start_us < effective_us(decision) < entry.event.end_us and (
+            changed := decision.added + decision.released
+        ):
+            entry.write("in_part", roster.add(changed), np.array(True), size)
         if not self._learns:
             return
         states = np.nan_to_num(np.array(users.state, float), nan=UNKNOWN)
@@ -81,13 +106,15 @@ class History:
         if users.cohort:
             entry.write("cohorts", rows, self._users.cohorts.add(users.cohort), size)
 
-    def take_outcomes(self, batch: OutcomeBatch) -> list[BadRows]:
+    def take_outcomes(self, batch: OutcomeBatch, received_us: Ints) -> list[BadRows]:
         """Of a decided event."""
         event_id, user_ids = batch.event_id, batch.user_id
-        observed_us = micros(batch, "observed_at")
-        late_us = observed_us - self._calendar.decided[event_id].end_us
+        observed_us, decided = micros(batch, "observed_at"), self._calendar.decided[event_id]
+        if decided.mode == "live":
+            observed_us = np.minimum(observed_us, received_us)
+        late_us = observed_us - decided.end_us
         late, unknown = late_us > self._program.lateness_us, np.zeros(len(user_ids), bool)
-        # Without an entry the event is too old to bear on anything.
+        # Without an entry the event is cancelled, or too old to bear on anything.
         if entry := self.entries.get(event_id):
             users = self._users.roster.find(user_ids)
             unknown = (users == UNKNOWN) | (entry.read("status", users) == Status.NOT_ENROLLED)
@@ -96,6 +123,12 @@ class History:
             signalled = column(batch, "signalled", np.bool)
             outcomes = pack_outcomes(users, observed_us, signalled, reduction_kwh)
             entry.add_outcomes(outcomes[~(late | unknown)], keep_replaced=self._decides)
+            if self.keeps_bias:
+                won = entry.read("reduction_kwh", users) == outcomes["reduction_kwh"]
+                won &= ~unknown & (entry.read("observed_us", users) == observed_us)
+                entry.write(
+                    "bias_kwh", users[won], column(batch, "baseline_bias_kwh", np.float64)[won]
+                )
         return [
             BadRows(
                 late,
@@ -117,19 +150,33 @@ class History:
             {"event": vars(entry.event), "columns": entry.columns, "replaced": entry.replaced}
             for entry in self.entries.values()
         ]
-        return {"entries": entries, "forgotten_until_us": self.forgotten_until_us}
+        return {"entries": entries, "ahead_us": self.ahead_us}
 
     def restore(self, saved: Saved) -> None:
-        self.forgotten_until_us = saved["forgotten_until_us"]
+        self.ahead_us = saved.get("ahead_us")
         for each in saved["entries"]:
             event = Event(**each["event"])
             self.entries[event.id] = Entry(event, each["columns"], each["replaced"])
 
+    def _note_ahead(self, event: Event) -> None:
+        """Finds evidence that is dated long after an event which nevertheless came later.
+
+        On simulated time that is the only sign of a wrong date. A learner stops short of it, since
+        no decision could use a model that had learned from it.
+        """
+        self.ahead_us = None
+        if self._learns and not event.live:
+            firsts = (
+                each.first_after(event.announced_us + _FAR_US) for each in self.entries.values()
+            )
+            self.ahead_us = min(filter(None, firsts), default=None)
+
     def _drop_old(self) -> None:
-        recent = {entry.event.id for entry in self.for_deciding()}
+        clocks_us = self._calendar.clocks_us()
         remembered = {entry.event.id for entry in self.for_learning()} if self._learns else ()
         for event in [entry.event for entry in self.entries.values()]:
-            if event.id not in recent:
-                self.forgotten_until_us = max(self.forgotten_until_us, event.end_us)
-            if event.id not in remembered and not (self._decides and event.id in recent):
+            if event.end_us < clocks_us[event.live] - self.reach_us or not self._decides:
+                self._for_learning_only.add(event.id)
+            if event.id in self._for_learning_only and event.id not in remembered:
                 del self.entries[event.id]
+                self._for_learning_only.remove(event.id)

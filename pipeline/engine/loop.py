@@ -20,11 +20,11 @@ class Loop:
     def __init__(self, program: Program, *, learns: bool = True) -> None:
         self.engine, self._learns = Engine(program, learns=learns), learns
         self.held: HeldModel | None = None
-        self._pending: dict[str, list[OutcomeBatch]] = defaultdict(list)
+        self._pending: dict[str, list[tuple[OutcomeBatch, int]]] = defaultdict(list)
 
     def send(self, batch: Batch, now: datetime) -> list[BadRows]:
         if isinstance(batch, OutcomeBatch) and self.engine.pending.hold(batch):
-            self._pending[batch.event_id].append(batch)
+            self._pending[batch.event_id].append((batch, to_micros(now)))
             return []
         return self.engine.take(batch, np.array([to_micros(now)]))
 
@@ -32,7 +32,7 @@ class Loop:
         """Learns from what was known at the announcement. None if the event is decided already."""
         engine = self.engine
         engine.calendar.announce(context, to_micros(now))
-        announced = engine.calendar.waiting.get(context.event_id)
+        announced = engine.calendar.waiting.get((context.event_id, context.revision))
         if announced is None:
             return None
         epoch = engine.epoch(announced.event.announced_us) if self._learns else None
@@ -41,13 +41,13 @@ class Loop:
         engine.record(draft.message())
         return draft
 
-    def release(self, now: datetime) -> list[BadRows]:
+    def release(self) -> list[BadRows]:
         """Takes the outcomes that had been waiting for a decision."""
         bad = []
         for event_id in self.engine.pending.due():
             del self.engine.pending.observed_us[event_id]
-            for batch in self._pending.pop(event_id):
-                bad += self.engine.take(batch, np.array([to_micros(now)]))
+            for batch, received_us in self._pending.pop(event_id):
+                bad += self.engine.take(batch, np.array([received_us]))
         return bad
 
 

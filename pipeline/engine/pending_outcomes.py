@@ -29,12 +29,14 @@ class PendingOutcomes:
 
     def due(self) -> list[str]:
         """The events that are now decided, or that are too long past ever to be."""
-        calendar, oldest_us = self._calendar, self._calendar.clock_us - self._lateness_us
+        calendar, waiting = self._calendar, {event_id for event_id, _ in self._calendar.waiting}
+        if not self.observed_us:
+            return []
+        oldest_us = min(calendar.clocks_us().values(), default=0) - self._lateness_us
         return [
             event_id
             for event_id, observed_us in self.observed_us.items()
-            if event_id in calendar.decided
-            or (observed_us < oldest_us and event_id not in calendar.waiting)
+            if event_id in calendar.decided or (observed_us < oldest_us and event_id not in waiting)
         ]
 
 

@@ -6,9 +6,10 @@ from crb.pipeline.arrays import UNKNOWN, Ints, Saved
 from crb.pipeline.engine.calendar import Calendar
 from crb.pipeline.engine.columns import BadRows, micros
 from crb.pipeline.engine.features import FeatureStore
+from crb.pipeline.engine.opt_outs import possible_opt_outs
 from crb.pipeline.records.directory import JOINED, LEFT, Directory
 from crb.pipeline.records.roster import Roster
-from crb.pipeline.records.timeline import Timeline, pack_facts
+from crb.pipeline.records.timeline import pack_facts
 from crb.schemas.fields import DAY_US
 from crb.schemas.inputs import EnrollmentBatch, ObservationBatch
 from crb.schemas.program import Program
@@ -25,20 +26,31 @@ class Users:
         self.cohorts = Roster()
         self.directory = Directory()
         self.features = FeatureStore()
+        # When a record came that may have been the user's opt-out, and could not be read.
+        self.unread_opt_outs: dict[str, int] = {}
         self._program, self._calendar, self._decides = program, calendar, decides
         self._states_after_thinning = 0
 
-    def enroll(self, batch: EnrollmentBatch) -> list[BadRows]:
+    def enroll(self, batch: EnrollmentBatch, received_us: Ints) -> list[BadRows]:
         users, observed_us = self.roster.add(batch.user_id), micros(batch, "observed_at")
+        received_us = np.broadcast_to(received_us, len(users))
         if self._decides:
-            self._take_actions(batch, users, observed_us)
-        return (
-            [] if batch.features is None else self.features.take(batch.features, users, observed_us)
-        )
+            self._take_actions(batch, users, observed_us, received_us)
+        if batch.features is None:
+            return []
+        return self.features.take(batch.features, users, observed_us, received_us)
 
-    def _take_actions(self, batch: EnrollmentBatch, users: Ints, observed_us: Ints) -> None:
-        action = np.array(batch.each("action"))
-        start_us = micros(batch, "start", otherwise=observed_us)
+    def hold_back(self, record: bytes | None, received_us: int) -> list[str]:
+        """Those whom a refused enrollment may withdraw wait for a later one that can be read."""
+        user_ids = possible_opt_outs(record) if self._decides else []
+        for user_id in user_ids:
+            self.unread_opt_outs[user_id] = max(self.unread_opt_outs.get(user_id, 0), received_us)
+        return user_ids
+
+    def _take_actions(
+        self, batch: EnrollmentBatch, users: Ints, observed_us: Ints, received_us: Ints
+    ) -> None:
+        action, start_us = np.array(batch.each("action")), micros(batch, "start")
         cohorts = self.cohorts.add(batch.each("cohort"))
         away, joins = action == "unavailable", action == "join"
         for timeline, values, wanted in (
@@ -46,7 +58,11 @@ class Users:
             (self.directory.cohorts, cohorts, joins & (cohorts != UNKNOWN)),
             (self.directory.absences, micros(batch, "end"), away),
         ):
-            timeline.add(pack_facts(users, observed_us, start_us, values)[wanted])
+            timeline.add(pack_facts(users, observed_us, received_us, values, start_us)[wanted])
+        if unread := self.unread_opt_outs:
+            for user_id, at_us in zip(batch.user_id, received_us.tolist(), strict=True):
+                if unread.get(user_id, at_us) < at_us:
+                    del unread[user_id]
 
     def observe(self, batch: ObservationBatch, received_us: Ints) -> list[BadRows]:
         program, given = self._program, batch.each("state")
@@ -55,7 +71,7 @@ class Users:
         observed_us = micros(batch, "observed_at")
         age_us = self._age_on_arrival_us(observed_us, received_us)
         unknown, late = states == UNKNOWN, age_us > program.lateness_us
-        facts = pack_facts(self.roster.add(batch.user_id), observed_us, observed_us, states)
+        facts = pack_facts(self.roster.add(batch.user_id), observed_us, received_us, states)
         self.directory.states.add(facts[~(unknown | late)])
         self._thin_states(int(received_us.max()))
 
@@ -76,31 +92,37 @@ class Users:
 
     def forget(self) -> None:
         """Drop what no event from the program's time on can ask for."""
-        horizon_us = self._calendar.not_after_waiting(self._calendar.clock_us)
-        self.directory.states.forget_before(horizon_us)
-        self.directory.forget_enrollments_before(horizon_us - self._program.lateness_us)
-        self.features.forget_before(horizon_us - self._program.lateness_us)
+        calendar, lateness_us = self._calendar, self._program.lateness_us
+        clocks = calendar.clocks_us().items()
+        horizons = {live: calendar.not_after_waiting(clock_us, live) for live, clock_us in clocks}
+        self.directory.states.forget_before(horizons)
+        horizons = {live: horizon_us - lateness_us for live, horizon_us in horizons.items()}
+        self.directory.forget_enrollments_before(horizons)
+        self.features.forget_before(horizons)
 
     def save(self) -> Saved:
         timelines = {name: timeline.facts for name, timeline in vars(self.directory).items()}
         names = {"ids": self.roster.pack(), "cohorts": self.cohorts.pack()}
-        return names | {"timelines": timelines, "features": self.features.save()}
+        unread = list(self.unread_opt_outs.items())
+        return names | {"timelines": timelines, "features": self.features.save(), "unread": unread}
 
     def restore(self, saved: Saved) -> None:
         self.roster, self.cohorts = Roster.unpack(saved["ids"]), Roster.unpack(saved["cohorts"])
         self.features = FeatureStore(saved.get("features"))
-        timelines = saved["timelines"].items()
-        self.directory = Directory(**{name: Timeline(facts) for name, facts in timelines})
+        self.directory = Directory(saved["timelines"])
+        self.unread_opt_outs = dict(saved.get("unread", ()))
 
     def _age_on_arrival_us(self, observed_us: Ints, received_us: Ints) -> Ints:
         """By the program's time when the message came, so that a rebuild finds the same."""
         calendar = self._calendar
-        if calendar.clock_us - observed_us.min() <= self._program.lateness_us:
-            return calendar.clock_us - observed_us
+        if (
+            min(calendar.clocks_us().values(), default=0) - observed_us.min()
+            <= self._program.lateness_us
+        ):
+            return np.zeros_like(observed_us)
         arrivals_us, which = np.unique(received_us, return_inverse=True)
-        clocks_us = np.array([calendar.clock_at(each) for each in arrivals_us.tolist()])
-        age_us: Ints = clocks_us[which] - observed_us
-        return age_us
+        clocks_us = [min(calendar.clocks_us(at).values(), default=0) for at in arrivals_us.tolist()]
+        return np.asarray(np.array(clocks_us)[which] - observed_us)
 
     def _thin_states(self, now_us: int) -> None:
         """Telemetry may stream for months between events. The newer half of it is kept whole."""
@@ -108,6 +130,8 @@ class Users:
         room = max(_STATES_FOR_EACH_USER * len(self.roster), _STATES_AT_LEAST)
         if states.size > max(room, self._states_after_thinning * 3 // 2):
             middle_us = int(np.quantile(states.facts["observed_us"], 0.5, method="higher"))
-            present_us = max(now_us, calendar.clock_us)
-            states.forget_before(calendar.not_after_waiting(min(middle_us, present_us)))
+            until_us = min(middle_us, max([now_us, *calendar.clocks_us().values()]))
+            states.forget_before(
+                {x: calendar.not_after_waiting(until_us, x) for x in (True, False)}
+            )
             self._states_after_thinning = states.size

@@ -1,38 +1,43 @@
 """Who is enrolled, who is away, and the states that were observed, as known at an announcement."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
 
 import numpy as np
 
 from crb.pipeline.arrays import UNKNOWN, Bools, Ints
 from crb.pipeline.records.event import Event
-from crb.pipeline.records.timeline import Facts, Timeline
+from crb.pipeline.records.timeline import DATED_FACT, Facts, Horizons, Timeline, known_times
 
 # At the same instant the higher value wins, and leaving is the safe side.
 JOINED, LEFT = 0, 1
 
 
-@dataclass(frozen=True)
 class Directory:
-    """Results have a value for each of the roster's `users` rows."""
+    """Results have a value for each of the roster's `users` rows.
 
-    membership: Timeline = field(default_factory=Timeline)  # JOINED or LEFT
-    cohorts: Timeline = field(default_factory=Timeline)  # A row in the roster of cohorts.
-    absences: Timeline = field(default_factory=Timeline)  # The value is the period's end.
-    states: Timeline = field(default_factory=Timeline)
+    For a live event, an opt-out also counts if it was known by `asked_us`, when the context came.
+    """
 
-    def membership_at(self, event: Event, users: int) -> Ints:
+    def __init__(self, saved: Mapping[str, Facts] | None = None) -> None:
+        facts = saved or {}
+        self.membership = Timeline(facts.get("membership"), withdrawal=LEFT)  # JOINED or LEFT
+        self.cohorts = Timeline(facts.get("cohorts"))  # A row in the roster of cohorts.
+        self.absences = Timeline(facts.get("absences", np.empty(0, DATED_FACT)))  # Until the value.
+        self.states = Timeline(facts.get("states"))
+
+    def membership_at(self, event: Event, users: int, asked_us: int) -> Ints:
         """JOINED, LEFT, or UNKNOWN for a user who never enrolled."""
-        return _spread(self.membership.in_force(event.announced_us, event.start_us), "value", users)
+        return _values(self.membership, event, users, asked_us)
 
     def cohorts_at(self, event: Event, users: int) -> Ints:
-        return _spread(self.cohorts.in_force(event.announced_us, event.start_us), "value", users)
+        return _values(self.cohorts, event, users)
 
-    def absent_from(self, event: Event, users: int) -> Bools:
+    def absent_from(self, event: Event, users: int, asked_us: int) -> Bools:
         """Unavailable for any part of the event."""
         periods = self.absences.facts
-        periods = periods[periods["observed_us"] <= event.announced_us]
-        periods = periods[_current_periods(periods)]
+        known_us = max(event.announced_us, asked_us * event.live)
+        periods = periods[known_times(periods, event.live) <= known_us]
+        periods = periods[_current_periods(periods, event.live)]
         start_us, end_us = periods["from_us"], periods["value"]
         overlaps = np.maximum(start_us, event.start_us) < np.minimum(end_us, event.end_us)
         absent = np.zeros(users, bool)
@@ -40,24 +45,37 @@ class Directory:
         return absent
 
     def states_at(self, event: Event, users: int, oldest_us: int) -> tuple[Ints, Ints]:
-        """Each user's last state and when it was observed; UNKNOWN if before `oldest_us`."""
-        facts = self.states.in_force(event.announced_us, event.announced_us)
-        facts = facts[facts["observed_us"] >= oldest_us]
+        """Each user's last state and the time that it states; UNKNOWN if before `oldest_us`."""
+        facts = self.states.in_force(event.announced_us, event.announced_us, event.live)
+        facts = facts[known_times(facts, event.live) >= oldest_us]
         return _spread(facts, "value", users).astype(np.int8), _spread(facts, "observed_us", users)
 
-    def forget_enrollments_before(self, horizon_us: int) -> None:
-        self.membership.forget_before(horizon_us)
-        self.cohorts.forget_before(horizon_us)
-        # Of a period's versions known by the horizon, only the last can matter again.
+    def forget_enrollments_before(self, horizons: Horizons) -> None:
+        self.membership.forget_before(horizons)
+        self.cohorts.forget_before(horizons)
+        # Of a period's versions known by a horizon, only the last can matter again.
         periods = self.absences.facts
-        old = np.flatnonzero(periods["observed_us"] <= horizon_us)
-        current = old[_current_periods(periods[old])]
-        self.absences.keep(np.union1d(current, np.flatnonzero(periods["observed_us"] > horizon_us)))
+        kept = np.full(len(periods), not horizons)
+        for live, horizon_us in horizons.items():
+            old = known_times(periods, live) <= horizon_us
+            kept |= ~old
+            kept[np.flatnonzero(old)[_current_periods(periods[old], live)]] = True
+        self.absences.keep(kept)
 
 
-def _current_periods(periods: Facts) -> Ints:
-    """For each user and start, the position of the version observed last, or the longer one."""
-    order = np.lexsort([periods[name] for name in ("value", "observed_us", "from_us", "row")])
+def _values(timeline: Timeline, event: Event, users: int, asked_us: int = 0) -> Ints:
+    # A revision may come while its event runs.
+    asked_us *= event.live
+    at_us = max(event.start_us, event.announced_us, asked_us)
+    return _spread(
+        timeline.in_force(event.announced_us, at_us, event.live, asked_us), "value", users
+    )
+
+
+def _current_periods(periods: Facts, live: bool) -> Ints:
+    """For each user and start, the position of the version known last, or the longer one."""
+    keys = periods["value"], known_times(periods, live), periods["from_us"], periods["row"]
+    order = np.lexsort(keys)
     last = np.ones(len(order), bool)
     last[:-1] = (np.diff(periods["row"][order]) != 0) | (np.diff(periods["from_us"][order]) != 0)
     return order[last]

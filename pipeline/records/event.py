@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Self
 
 from crb.schemas.fields import HOUR_US, to_micros
+from crb.schemas.inputs import Mode
 from crb.schemas.outputs import DecisionSummary
 
 
@@ -18,6 +19,7 @@ class Event:
     context: int  # A position in the program's contexts.
     budget: float | None = None  # Replaces the program's.
     features: dict[str, float] = field(default_factory=dict)
+    mode: Mode = "simulated"
 
     @classmethod
     def decided_in(cls, summary: DecisionSummary) -> Self:
@@ -25,8 +27,14 @@ class Event:
             to_micros, (summary.announced_at, summary.start, summary.end)
         )
         context = list(summary.multipliers).index(summary.context)
-        own = summary.event_budget, summary.features
+        if summary.mode == "live":
+            announced_us = min(announced_us, to_micros(summary.decided_at))
+        own = summary.event_budget, summary.features, summary.mode
         return cls(summary.event_id, announced_us, start_us, end_us, context, *own)
+
+    @property
+    def live(self) -> bool:
+        return self.mode == "live"
 
     @property
     def hours(self) -> float:

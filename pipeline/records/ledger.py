@@ -26,6 +26,9 @@ _BLANKS = {
     "states": np.int8(UNKNOWN),
     "cohorts": np.int32(UNKNOWN),
     "expected_kwh": np.float32(np.nan),
+    "probability": np.float32(0),
+    "in_part": np.False_,  # Added or released while the event ran.
+    "bias_kwh": np.float32(np.nan),
     "observed_us": np.int64(NEVER),
     "signalled": np.False_,
     "reduction_kwh": np.float32(np.nan),
@@ -80,6 +83,8 @@ class Entry:
         if known_us is not None:
             known &= observed_us <= known_us
         selected = is_selected(self.read("status", rows))
+        if "in_part" in self.columns:
+            selected |= self.read("in_part", rows)
         signalled = np.where(known, self.read("signalled", rows), selected)
         reduction_kwh = np.where(known, self.read("reduction_kwh", rows), np.float32(np.nan))
         if known_us is not None and len(self.replaced) and not known.all():
@@ -87,6 +92,8 @@ class Entry:
             wanted = np.flatnonzero(~known & np.isin(rows, older["row"]))
             older = older[np.searchsorted(older["row"], rows[wanted])]
             signalled[wanted], reduction_kwh[wanted] = older["signalled"], older["reduction_kwh"]
+        if "in_part" in self.columns:  # Their reading is of neither a signal nor a rest.
+            reduction_kwh[self.read("in_part", rows)] = np.nan
         return Past(self.event, signalled, reduction_kwh)
 
     def latest_us(self, known_us: int | None = None) -> int:
@@ -96,6 +103,13 @@ class Entry:
             observed_us = np.append(observed_us, self.replaced["observed_us"])
             observed_us = observed_us[observed_us <= known_us]
         return max(self.event.announced_us, int(observed_us.max()))
+
+    def first_after(self, moment_us: int) -> int | None:
+        """The earliest time in this entry that is later than `moment_us`."""
+        if self.latest_us() <= moment_us:
+            return None
+        times_us = np.append(self.columns.get("observed_us", NEVER), self.event.announced_us)
+        return int(times_us[times_us > moment_us].min())
 
     def _outcomes_of(self, rows: Ints) -> Outcomes:
         rows = rows[self.read("observed_us", rows) != NEVER]

@@ -19,6 +19,7 @@ class Status(IntEnum):
     RESTING = 7
     AT_LIMIT = 8
     MISSED = 9
+    CANCELLED = 10
 
 
 # Until a rule or the draw says otherwise.

@@ -1,26 +1,48 @@
-"""A value for each user that changes over time, and can be asked for as it was once known."""
+"""A value for each user that changes over time, and can be asked for as it was once known.
+
+A fact has two times. Simulated and replayed events go by the one that it states. Live events go by
+that or its arrival, whichever is earlier, so that a wrong clock cannot put it off.
+"""
+
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 
-from crb.pipeline.arrays import Ints
+from crb.pipeline.arrays import Bools, Ints
 
-FACT = np.dtype([("row", "<i4"), ("observed_us", "<i8"), ("from_us", "<i8"), ("value", "<i8")])
+_FIELDS = [("row", "<i4"), ("observed_us", "<i8"), ("live_us", "<i8"), ("value", "<i8")]
+FACT, DATED_FACT = np.dtype(_FIELDS), np.dtype([*_FIELDS, ("from_us", "<i8")])
+AT_ONCE = -1  # For `from_us`: as soon as it is known.
 Facts = NDArray[np.void]
+Horizons = Mapping[bool, int]
+"""For live events (True) and for others, where there are any: none will ask for an earlier time."""
 
 
-def pack_facts(rows: Ints, observed_us: Ints, from_us: Ints, values: Ints) -> Facts:
-    facts = np.empty(len(rows), FACT)
-    facts["row"], facts["observed_us"] = rows, observed_us
-    facts["from_us"], facts["value"] = from_us, values
+def pack_facts(
+    rows: Ints, observed_us: Ints, received_us: Ints, values: Ints, from_us: Ints | None = None
+) -> Facts:
+    facts = np.empty(len(rows), FACT if from_us is None else DATED_FACT)
+    facts["row"], facts["value"] = rows, values
+    facts["observed_us"], facts["live_us"] = observed_us, np.minimum(observed_us, received_us)
+    if from_us is not None:
+        facts["from_us"] = from_us
     return facts
 
 
-class Timeline:
-    """A bag of facts: the order in which they were added, and duplicates, change no answer."""
+def known_times(facts: Facts, live: bool) -> Ints:
+    return facts["live_us" if live else "observed_us"]
 
-    def __init__(self, facts: Facts | None = None) -> None:
+
+class Timeline:
+    """A bag of facts: the order in which they were added, and duplicates, change no answer.
+
+    Once a fact with the value `withdrawal` holds, the user's earlier facts never do again.
+    """
+
+    def __init__(self, facts: Facts | None = None, withdrawal: int | None = None) -> None:
         self._pieces = [np.empty(0, FACT) if facts is None else facts]
+        self._withdrawal = withdrawal
         self.size = len(self._pieces[0])
 
     @property
@@ -31,41 +53,73 @@ class Timeline:
 
     def add(self, facts: Facts) -> None:
         if len(facts):
+            if not self.size:  # The first facts settle whether these are dated.
+                self._pieces.clear()
             self._pieces.append(facts)
             self.size += len(facts)
 
-    def keep(self, positions: Ints) -> None:
-        self._pieces = [self.facts.take(positions)]
-        self.size = len(positions)
-
-    def in_force(self, known_us: int, at_us: int) -> Facts:
-        """For each user who has one, the fact that holds at `at_us`, of those known by then."""
-        return self.facts.take(self._winners(self._visible(known_us, at_us)))
-
-    def forget_before(self, horizon_us: int) -> None:
-        """Drop what was superseded by `horizon_us`. Answers from then on do not change."""
-        visible = self._visible(horizon_us, horizon_us)
-        kept = np.ones(self.size, bool)
-        kept[visible] = False
-        kept[self._winners(visible)] = True
+    def keep(self, kept: Bools) -> None:
         if not kept.all():
-            self.keep(np.flatnonzero(kept))
+            self._pieces = [self.facts[kept]]
+            self.size = len(self._pieces[0])
 
-    def _visible(self, known_us: int, at_us: int) -> Ints:
-        facts = self.facts
-        return np.flatnonzero((facts["observed_us"] <= known_us) & (facts["from_us"] <= at_us))
+    def in_force(self, known_us: int, at_us: int, live: bool, withdrawn_us: int = 0) -> Facts:
+        """For each user who has one, the fact that holds at `at_us`, of those known by `known_us`.
 
-    def _winners(self, positions: Ints) -> Ints:
-        """The latest to take effect, then the latest observed, then the highest value."""
+        A withdrawal also counts if it was known by `withdrawn_us`.
+        """
+        visible = self._visible(known_us, at_us, live)
+        if withdrawn_us > known_us:
+            withdrawals = self.facts["value"] == self._withdrawal
+            visible |= self._visible(withdrawn_us, at_us, live) & withdrawals
+        return self.facts.take(self._winners(visible & self._standing(visible, live), live))
+
+    def forget_before(self, horizons: Horizons) -> None:
+        """Drop what was superseded by the horizons. Answers from then on do not change."""
+        kept = np.full(self.size, not horizons)
+        for live, horizon_us in horizons.items():
+            visible = self._visible(horizon_us, horizon_us, live)
+            standing = self._standing(visible, live)
+            kept |= standing & ~visible
+            kept[self._winners(visible & standing, live)] = True
+        self.keep(kept)
+
+    def _from_us(self, live: bool) -> Ints:
+        facts, known_us = self.facts, known_times(self.facts, live)
+        if facts.dtype == FACT:
+            return known_us
+        return np.where(facts["from_us"] == AT_ONCE, known_us, facts["from_us"])
+
+    def _visible(self, known_us: int, at_us: int, live: bool) -> Bools:
+        return (known_times(self.facts, live) <= known_us) & (self._from_us(live) <= at_us)
+
+    def _standing(self, visible: Bools, live: bool) -> Bools:
+        rows, known_us = self.facts["row"], known_times(self.facts, live)
+        if self._withdrawal is None or not (left := self.facts["value"] == self._withdrawal).any():
+            return np.ones(self.size, bool)
+        withdrawn_us = np.full(rows.max() + 1, -1)
+        np.maximum.at(withdrawn_us, rows[visible & left], known_us[visible & left])
+        return np.asarray(left | (known_us >= withdrawn_us[rows]))
+
+    def _winners(self, among: Bools, live: bool) -> Ints:
+        """The latest to take effect, then the latest known, then the highest value."""
+        positions = np.flatnonzero(among)
         rows = self.facts["row"][positions]
         users = int(rows.max(initial=-1)) + 1
-        for field in ("from_us", "observed_us", "value", None):
-            if np.bincount(rows).max(initial=0) <= 1:
-                break
-            # What still ties after the three fields is a duplicate.
-            key = positions if field is None else self.facts[field][positions]
+        if np.bincount(rows).max(initial=0) <= 1:
+            return positions
+        # What still ties after these is a duplicate.
+        for values in (
+            self._from_us(live),
+            known_times(self.facts, live),
+            self.facts["value"],
+            None,
+        ):
+            key = positions if values is None else values[positions]
             best = np.full(users, np.iinfo(np.int64).min)
             np.maximum.at(best, rows, key)
             ahead = key == best[rows]
             positions, rows = positions[ahead], rows[ahead]
+            if np.bincount(rows).max() <= 1:
+                break
         return positions

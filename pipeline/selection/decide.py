@@ -21,6 +21,11 @@ class Selection:
     epsilon: float
 
 
+def budget_of(program: Program, event: Event, users: int) -> int:
+    given = program.by_context(program.budget)[event.context]
+    return budget_count(given if event.budget is None else event.budget, users)
+
+
 def decide(
     program: Program, event: Event, earlier_events: int, status: Ints, scores: Scores | None
 ) -> Selection:
@@ -30,8 +35,7 @@ def decide(
     """
     status = status.copy()
     rng = event_generator(program.seed, event.id)
-    given = program.by_context(program.budget)[event.context]
-    budget = budget_count(given if event.budget is None else event.budget, len(status))
+    budget = budget_of(program, event, len(status))
     epsilon = program.exploration.epsilon(earlier_events)
     control_share = program.rules.control_share
     eligible = status == ELIGIBLE.value

@@ -12,9 +12,10 @@ _WHY: dict[StatusName, str] = {
     "outranked": "other users' indices were at least as high, and the budget ran out",
     "control": "they were drawn for the control group, which measures the savings",
     "not_worth": "a signal was expected to cost more, now and in later fatigue, than it gives",
-    "unavailable": "they had opted out for a period that overlaps the event",
+    "unavailable": "they had opted out for a period that overlaps the event, or may have",
     "resting": "another of their signals is closer to this event than min_rest_hours",
     "at_limit": "they already have max_signals in a period of period_days",
+    "cancelled": "the event was cancelled",
     "missed": "the event could not be decided in time, so nobody was selected",
 }
 
@@ -40,6 +41,11 @@ class Explanation:
 
 def explain(decision: Decision, user_id: str) -> Explanation:
     users = decision.users
+    if user_id in decision.released and user_id not in users.user_id:
+        raise InputError(
+            f"user {user_id!r} has left, and was released by revision {decision.revision} "
+            f"of event {decision.event_id!r}"
+        )
     if user_id not in users.user_id:
         raise InputError(
             f"user {user_id!r} was not enrolled when event {decision.event_id!r} was announced, "
@@ -56,6 +62,10 @@ def explain(decision: Decision, user_id: str) -> Explanation:
         if decision.model is None and status != "explored":
             reason = "there was no model yet, so users were ranked by their load"
         rank = 1 + sum(other > index for each, other in scored if each in _RANKED)
+    if decision.revision and user_id in decision.released:
+        reason += f"; revision {decision.revision} released them"
+    elif decision.revision and user_id in decision.selected and user_id not in decision.added:
+        reason = f"they had been signalled already, so revision {decision.revision} kept them"
     return Explanation(
         event_id=decision.event_id,
         user_id=user_id,

@@ -9,7 +9,7 @@ from crb.pipeline.transport.wire.decisions import decode_decisions
 from crb.pipeline.transport.wire.models import MANIFEST_KEY, REPORT_KEY
 from crb.schemas.errors import InputError
 from crb.schemas.message import Refused, parse
-from crb.schemas.outputs import Decision, ModelManifest
+from crb.schemas.outputs import Decision, DecisionSummary, ModelManifest
 from crb.schemas.report import Report
 
 
@@ -29,14 +29,15 @@ def newest_model_and_report(
 
 
 def find_decision(log: Log, program_name: str, event_id: str | None = None) -> Decision | None:
-    """An event's decision, or without an id the newest."""
+    """An event's latest decision, or without an id the newest of all."""
     key, parts = event_id and event_id.encode(), []
     for record in read_backwards(log, topic_name(program_name, "decisions")):
         key = key or record.key
         if record.key == key:
             parts.append(record)
-        elif parts:
-            break
+            with suppress(Refused):
+                if parse(DecisionSummary, record.value).part == 0:
+                    break
     return next(decode_decisions(reversed(parts)), None)
 
 

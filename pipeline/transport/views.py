@@ -117,14 +117,16 @@ def _decision_table(decision: Decision) -> Columns:
         "probability": users.probability,
         "index": users.index or [None] * size,
         "expected_kwh": users.expected_kwh or [None] * size,
+        "revision": [decision.revision] * size,
     }
 
 
 def _decision_line(decision: Decision) -> str:
     shown, hidden = decision.selected[:_USERS_IN_A_LINE], decision.signals - _USERS_IN_A_LINE
     who = ", ".join(shown) + (f" and {hidden:,} more (see --csv)" if hidden > 0 else "")
+    revision = f" revision {decision.revision}" * bool(decision.revision)
     notes = "".join(f"  ({note})" for note in decision.notes)
     return (
-        f"{decision.event_id}  {decision.start:%Y-%m-%d %H:%M%z}  {decision.context}  "
+        f"{decision.event_id}{revision}  {decision.start:%Y-%m-%d %H:%M%z}  {decision.context}  "
         f"{decision.signals} of {decision.enrolled} users: {who or 'nobody'}{notes}"
     )

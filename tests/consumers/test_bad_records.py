@@ -76,14 +76,14 @@ def test_a_rebuild_reports_nothing_twice_and_nothing_new(rig, tmp_path):
     assert rig.workers.decider.session.refusals == {"malformed": 1}
 
 
-def test_a_dead_letter_sent_again_is_used_once_its_cause_is_mended(rig, broker, tmp_path):
+def test_a_dead_letter_sent_again_is_used_once_its_cause_is_mended(rig, broker):
     rig = rig(broker, lateness_days=1.0)
     rig.enroll("a")
+    rig.send("outcomes", outcome(1, "a", True, 4.0))
+    for number in (5, 6, 7):
+        rig.decide(number)
+        rig.workers.learn()
     rig.decide(1)
-    rig.send("outcomes", outcome(1, "a", True, 4.0, after=9))
-    rig.workers.learn()
-    rig.save(tmp_path)
-    rig.restart(tmp_path, lateness_days=30.0)
     rig.workers.learn()
     assert rig.workers.learner.report.last_measured is None
     assert resend(rig.log, rig.program.name, rig.letters()) == 1

@@ -187,6 +187,7 @@ def test_an_event_older_than_the_signal_history_selects_nobody(rig):
     rig.enroll("ab")
     rig.decide(1)
     rig.decide(50)
+    rig.decide(51)
     late = rig.decide(2)
     assert late.selected == []
     assert "too far in the past" in late.notes[0]

@@ -15,6 +15,7 @@ from crb.pipeline.transport.log import Record
 from crb.pipeline.transport.wire import TARGET_BYTES
 from crb.schemas.inputs import PER_USER, Batch
 from crb.schemas.message import Message, Refused, parse
+from crb.schemas.wrappers import unwrap
 
 Refuse = Callable[[Record, Refused], None]
 
@@ -72,7 +73,7 @@ def decode_rows(kind: str, records: Sequence[Record], refuse: Refuse) -> Iterato
 
 
 def _parse_either(single: type[Message], batched: type[Batch], value: bytes | None) -> Message:
-    if value and b"[" in value and _LOOKS_BATCHED.search(value):
+    if value and b"[" in value and _LOOKS_BATCHED.search(unwrap(value, batched) or b""):
         try:
             return parse(batched, value)
         except Refused as refusal:

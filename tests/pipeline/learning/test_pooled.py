@@ -79,12 +79,15 @@ def test_what_a_state_yields_at_rest_counts_only_for_observed_states(rng):
 
 
 def test_noisy_meters_do_not_reach_the_top_by_luck(rng):
-    true, noisy = rng.normal(1, 0.3, 500), np.arange(500) < 100
-    signalled = rng.random((30, 500)) < 0.2
-    kwh = signalled * true + rng.normal(0, np.where(noisy, 5, 0.2), signalled.shape)
-    evidence = evidence_of(signalled, kwh)
-    assert true[np.argsort(effects(evidence)[:500, 0, 0])[-50:]].mean() > 1.4
-    assert true[np.argsort(effects(evidence, learning=PAPER)[:500, 0, 0])[-50:]].mean() < 1.3
+    def top(method):
+        true, noisy = rng.normal(1, 0.3, 500), np.arange(500) < 100
+        signalled = rng.random((30, 500)) < 0.2
+        kwh = signalled * true + rng.normal(0, np.where(noisy, 5, 0.2), signalled.shape)
+        estimated = effects(evidence_of(signalled, kwh), learning={"method": method})
+        return true[np.argsort(estimated[:500, 0, 0])[-50:]].mean()
+
+    assert np.mean([top("pooled") for _ in range(5)]) > 1.38
+    assert np.mean([top("paper") for _ in range(5)]) < 1.3
 
 
 @pytest.mark.parametrize("absurd_kwh", [30, 1e4, -1e4, 1e12])

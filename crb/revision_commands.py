@@ -1,0 +1,81 @@
+"""`crb produce revise` and `crb produce cancel`."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import click
+
+from crb import options, terminal
+
+_TIME = click.DateTime(["%Y-%m-%dT%H:%M%z", "%Y-%m-%dT%H:%M:%S%z"])
+_announced_at = click.option(
+    "--announced-at",
+    type=_TIME,
+    metavar="TIME",
+    help="[default: now for a live event, or else as before]",
+)
+
+
+def _features(
+    _: click.Context, __: click.Parameter, pairs: tuple[str, ...]
+) -> dict[str, float] | None:
+    try:
+        return {name: float(value) for name, value in (pair.split("=") for pair in pairs)} or None
+    except ValueError:
+        raise click.BadParameter("write NAME=NUMBER, such as temperature_c=35") from None
+
+
+@click.command()
+@click.argument("event_id")
+@options.program
+@options.broker
+@click.option("--start", type=_TIME, metavar="TIME", help="Move it, as in 2025-07-01T18:00Z.")
+@click.option("--end", type=_TIME, metavar="TIME", help="[default: its length stays]")
+@click.option("--budget", type=options.BUDGET, metavar="K", help="A count, or a share below 1.")
+@click.option("--context", metavar="LABEL", help="Another of the program's contexts.")
+@click.option(
+    "--feature",
+    "features",
+    multiple=True,
+    metavar="NAME=NUMBER",
+    callback=_features,
+    help="Repeatable.",
+)
+@_announced_at
+def revise(event_id: str, program_path: Path, broker: str, **changes: Any) -> None:
+    """Have an event decided again: changed, or with no option after late opt-outs.
+
+    \b
+    Example:
+      crb produce revise july-1 --program summer.toml --budget 150
+    """
+    _publish(event_id, program_path, broker, changes)
+
+
+@click.command()
+@click.argument("event_id")
+@options.program
+@options.broker
+@_announced_at
+def cancel(event_id: str, program_path: Path, broker: str, **changes: Any) -> None:
+    """Call an event off, and release its users. One that has begun ends there.
+
+    \b
+    Example:
+      crb produce cancel july-1 --program summer.toml
+    """
+    _publish(event_id, program_path, broker, changes | {"cancelled": True})
+
+
+def _publish(event_id: str, program_path: Path, broker: str, changes: dict[str, Any]) -> None:
+    from crb.opening import open_topics
+    from crb.producers.publisher import Publisher
+    from crb.producers.revisions import next_revision
+    from crb.schemas.program import load_program
+
+    given = {name: value for name, value in changes.items() if value is not None}
+    with open_topics(broker, program_path) as (log, name):
+        revised = next_revision(log, load_program(program_path), event_id, given, datetime.now(UTC))
+        Publisher(log, name).contexts([revised])
+    terminal.note(f"Published revision {revised.revision} of {event_id} to {name}.contexts.")

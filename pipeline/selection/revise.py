@@ -1,0 +1,80 @@
+"""A revised decision, which keeps those already signalled wherever it can.
+
+If they are more than the budget, the lowest indices go. Otherwise the free slots are filled as in
+any decision, and the control group stays as it was.
+
+A user's probability is that of being selected in the end: p·keep + (1 − c − p)·add, with p theirs
+before and c the control share. `keep` and `add` are taken at the draw that the others really had.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from crb.pipeline.arrays import Bools, Floats, Ints
+from crb.pipeline.records.event import Event
+from crb.pipeline.records.status import ELIGIBLE, Status, is_selected
+from crb.pipeline.selection.choose import choose, draw_control, event_generator
+from crb.pipeline.selection.decide import Selection, budget_of, decide
+from crb.pipeline.selection.scores import Scores
+from crb.schemas.program import Program
+
+_WERE_ELIGIBLE = (
+    Status.SELECTED,
+    Status.EXPLORED,
+    Status.OUTRANKED,
+    Status.CONTROL,
+    Status.NOT_WORTH,
+)
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """The decision before, for today's N users."""
+
+    status: Ints
+    probability: Floats
+
+
+def revise(
+    program: Program,
+    event: Event,
+    revision: int,
+    earlier_events: int,
+    status: Ints,
+    scores: Scores | None,
+    earlier: Earlier,
+) -> Selection:
+    """As `decide`."""
+    name = f"{event.id}\n{revision}"  # No event's id holds a line break.
+    rng, share = event_generator(program.seed, f"{name}\nkept"), program.rules.control_share
+    index = np.zeros(len(status), np.float32) if scores is None else scores.index
+    budget, eligible = budget_of(program, event, len(status)), status == ELIGIBLE.value
+    control = eligible & (earlier.status == Status.CONTROL)
+    control[draw_control(eligible & ~np.isin(earlier.status, _WERE_ELIGIBLE), share, rng)] = True
+    signalled = eligible & is_selected(earlier.status)
+    kept = choose(index, budget, rng, candidates=signalled)
+
+    others = eligible & ~signalled & ~control
+    free = replace(event, id=name, budget=budget - len(kept.greedy))
+    uncontrolled = program.model_copy(
+        update={"rules": program.rules.model_copy(update={"control_share": 0})}
+    )
+    added = decide(
+        uncontrolled, free, earlier_events, np.where(others, status, Status.UNAVAILABLE), scores
+    )
+    status = np.where(others, added.status, status).astype(np.int8)
+    status[control], status[kept.greedy] = Status.CONTROL, earlier.status[kept.greedy]
+
+    keep = _by_index(index, signalled, kept.probability) if signalled.sum() > budget else 1.0
+    add = _by_index(index, others, added.probability)
+    chance = earlier.probability * keep + np.maximum(1 - share - earlier.probability, 0) * add
+    return Selection(status, np.where(eligible, chance, 0).clip(0, 1), budget, added.epsilon)
+
+
+def _by_index(index: Floats, among: Bools, chances: Floats) -> Floats:
+    """[N]: each user's chance had they been `among` those for whom `chances` are known."""
+    if not among.any():
+        return chances
+    order = np.argsort(index[among])
+    return np.where(among, chances, np.interp(index, index[among][order], chances[among][order]))

@@ -1,0 +1,45 @@
+"""An event's next revision, from what its contexts say so far."""
+
+from contextlib import suppress
+from datetime import datetime
+from typing import Any
+
+from pydantic import ValidationError
+
+from crb.pipeline.engine.calendar import Calendar
+from crb.pipeline.transport.feed import read_topic
+from crb.pipeline.transport.log import Log
+from crb.pipeline.transport.topics import topic_name
+from crb.schemas.errors import InputError, describe
+from crb.schemas.inputs import Context
+from crb.schemas.message import Refused, parse
+from crb.schemas.program import Program
+
+
+def next_revision(
+    log: Log, program: Program, event_id: str, changes: dict[str, Any], now: datetime
+) -> Context:
+    """What `changes` leave out stays as it was. A live revision is announced `now`."""
+    calendar, last = Calendar(program), None
+    for record in read_topic(log, topic_name(program.name, "contexts")):
+        with suppress(Refused):
+            context = parse(Context, record.value)
+            if context.event_id == event_id:
+                calendar.announce(context, 0)
+                last = context if last is None or context.revision > last.revision else last
+    if last is None:
+        raise InputError(f"program {program.name} has no event {event_id!r}")
+    fields = dict(last) | {"revision": last.revision + 1, "cancelled": False}
+    if last.mode == "live":
+        fields["announced_at"] = now
+    if "start" in changes:  # A moved event keeps its length.
+        fields["end"] = changes["start"] + (last.end - last.start)
+    if "features" in changes and program.contexts.bins:
+        fields["context"] = None
+    features = last.features | changes.get("features", {})
+    try:
+        revised = Context.model_validate(fields | changes | {"features": features})
+    except ValidationError as error:
+        raise InputError(describe(error)) from None
+    calendar.announce(revised, 0)
+    return revised
