@@ -1,11 +1,13 @@
 """`crb prepare` on a year of half-hourly CSV files, against a plain polars scan of them.
 
 Each runs in its own process, start-up included. The scan parses every column and keeps nothing.
-They take turns, and each time is the best of three.
+They take turns, and each time is the best of three. With --against, an earlier release's source
+takes its turn too.
 """
 
 import argparse
 import os
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -35,6 +37,8 @@ def write_inputs(folder, users, users_a_file):
         rows = rows.with_columns(kwh=rng.gamma(2, 0.12, len(rows)).round(3))
         with_gaps = rows.filter(rng.random(len(rows)) > 1e-4)
         with_gaps.write_csv(folder / "meters" / f"{number:05}.csv")
+    celsius = 12 - 12 * np.cos(np.arange(SLOTS) / SLOTS * 2 * np.pi) + rng.normal(0, 4, SLOTS)
+    times.with_columns(temperature_c=celsius.round(1)).write_csv(folder / "weather.csv")
     days = np.sort(rng.choice(np.arange(60, 365), EVENTS, replace=False)).tolist()
     starts = [YEAR + timedelta(days=day, hours=int(rng.integers(14, 19))) for day in days]
     events = pl.DataFrame({"event_id": [f"day-{day}" for day in days], "start": starts})
@@ -43,12 +47,13 @@ def write_inputs(folder, users, users_a_file):
     signals.filter(rng.random(len(signals)) < 0.2).write_csv(folder / "signals.csv")
 
 
-def run(*arguments, folder):
+def run(*arguments, folder, source=None):
     """Seconds, CPU seconds and peak GiB of one Python process."""
     began = time.perf_counter()
     with tempfile.TemporaryFile() as output:
         command = [sys.executable, *map(str, arguments)]
-        child = subprocess.Popen(command, cwd=folder, stdout=output, stderr=output)
+        environment = os.environ | ({"PYTHONPATH": str(source)} if source else {})
+        child = subprocess.Popen(command, cwd=folder, env=environment, stdout=output, stderr=output)
         _, status, usage = os.wait4(child.pid, 0)
         child.returncode = os.waitstatus_to_exitcode(status)
         if child.returncode:
@@ -61,45 +66,32 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--millions", type=float, nargs="+", default=[12.5, 25, 50])
     parser.add_argument("--users-a-file", type=int, default=50)
+    parser.add_argument("--against", type=Path, metavar="FOLDER", help="another release's source")
     options = parser.parse_args()
-    prepare = [
-        "-m",
-        "crb",
-        "prepare",
-        "--meters",
-        "meters",
-        "--events",
-        "events.csv",
-        "--signals",
-        "signals.csv",
-        "--baseline",
-        "high-5-of-10",
-        "--adjust",
-        "ratio",
-        "--local-zone",
-        "Europe/London",
-        "--out",
-        "log.csv",
-    ]
+    prepare = shlex.split(
+        "-m crb prepare --meters meters --events events.csv --signals signals.csv "
+        "--weather weather.csv --local-zone Europe/London --out log.csv --baseline"
+    )
+    contenders = {"scan": (["-c", SCAN, "meters/*"], None)}
+    for rule in ("10-in-10", "high-5-of-10 --adjust ratio", "weather"):
+        contenders[rule] = ([*prepare, *rule.split()], None)
+        if options.against and rule != "weather":
+            contenders[f"{rule}, other release"] = (contenders[rule][0], options.against.resolve())
     # The first, tiny run compiles the kernels, which happens once after installing.
     for millions in [0, *options.millions]:
-        users = max(1, round(millions * 1e6 / SLOTS))
+        users = max(2, round(millions * 1e6 / SLOTS))
+        runs = {name: [] for name in contenders}
         with tempfile.TemporaryDirectory() as folder:
             # In a process of its own, since a child's peak memory starts at its parent's.
             run("-c", GENERATE, folder, users, options.users_a_file, folder=Path(__file__).parent)
-            runs = [
-                (run("-c", SCAN, "meters/*", folder=folder), run(*prepare, folder=folder))
-                for _ in range(3)
-            ]
-        (scan_s, scan_cpu_s, _), (seconds, cpu_s, _) = np.min(runs, axis=0)
-        slowest_s, _, peak_gib = np.max(runs, axis=0)[1]
+            for _ in range(3 if millions else 1):
+                for name, (arguments, source) in contenders.items():
+                    runs[name].append(run(*arguments, folder=folder, source=source))
         if millions:
-            print(
-                f"{users * SLOTS / 1e6:.1f} million readings, {users:,} users, {EVENTS} events: "
-                f"{seconds:.1f} s (slowest {slowest_s:.1f}), {peak_gib:.2f} GiB; "
-                f"scan {scan_s:.1f} s; "
-                f"{seconds / scan_s:.1f} times the scan ({cpu_s / scan_cpu_s:.1f} in CPU time)"
-            )
+            print(f"{users * SLOTS / 1e6:.1f} million readings, {users:,} users, {EVENTS} events")
+            for name, own in runs.items():
+                (seconds, cpu_s, _), peak_gib = np.min(own, axis=0), np.max(own, axis=0)[2]
+                print(f"  {name:44}{seconds:6.1f} s{cpu_s:6.1f} s of CPU{peak_gib:6.2f} GiB")
 
 
 if __name__ == "__main__":

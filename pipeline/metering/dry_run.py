@@ -31,9 +31,7 @@ def describe_files(
                 if role == "meters":
                     ids = sorted((intake.users_by_file or {})[file])
                     is_total = bool(intake.cumulative.intersection(ids))
-                    facts["time_marks"] = (
-                        "total" if is_total else "end" if each.marks_end else "start"
-                    )
+                    facts["time_marks"] = "total" if is_total else each.marks or "start"
                     facts["users"] = len(ids)
                     facts |= _typical(readings, [positions[own] for own in ids if own in positions])
                 files.append(facts)

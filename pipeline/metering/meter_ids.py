@@ -27,28 +27,32 @@ def with_user_ids(
     if "user_id" not in part.frame:
         return part.frame.with_columns(user_id=_ids_of_files(part, stems, options, known, notes))
     frame, headers = part.frame, part.interpretations[0].columns
-    if "account" not in frame:
-        return frame
-    pairs = frame.select("account", "user_id").unique().cast(pl.String)
-    is_meter = (
-        METER_HEADER.fullmatch(phrase(headers["user_id"])) and "user_id" not in options.columns
-    )
-    if known:
-        are_users = not set(pairs["user_id"]) & set(known) and bool(
-            set(pairs["account"]) & set(known)
+    others = [
+        name for name in ("account", "meter") if name in frame and not frame[name].has_nulls()
+    ]
+    chosen = "user_id"
+    if others and "user_id" not in options.columns:
+        ids = frame.select("user_id", *others).unique().cast(pl.String)
+        if known:
+            chosen = next(
+                (name for name in ids.columns if ids[name].is_in(list(known)).any()), chosen
+            )
+        elif "account" in others and METER_HEADER.fullmatch(phrase(headers["user_id"])):
+            most = max(
+                ids.unique(["user_id", "account"])["account"].value_counts()["count"], default=0
+            )
+            chosen = "account" if 1 < most <= _MOST_METERS_AN_ACCOUNT else chosen
+    if chosen != "user_id" or "account" in frame:
+        other = headers["account" if chosen == "user_id" else "user_id"]
+        notes.append(
+            f"{part.origins.summary()}: took each {headers[chosen]!r} for a user. For each "
+            f"{other!r}, give {option('--column', 'user_id', other)}"
         )
-    else:
-        most = max(pairs["account"].value_counts()["count"], default=0)
-        are_users = bool(is_meter) and 1 < most <= _MOST_METERS_AN_ACCOUNT
-    are_users &= "user_id" not in options.columns and not pairs["account"].has_nulls()
-    taken, other = headers["user_id"], headers["account"]
-    if are_users:
-        frame, taken, other = frame.with_columns(user_id="account", meter="user_id"), other, taken
-    notes.append(
-        f"{part.origins.summary()}: took each {taken!r} for a user. For each {other!r}, give "
-        + option("--column", "user_id", other)
-    )
-    return frame.drop("account")
+    if chosen != "user_id":
+        frame = frame.with_columns(
+            user_id=chosen, meter="user_id" if chosen == "account" else "meter"
+        )
+    return frame.drop("account", strict=False)
 
 
 def _ids_of_files(

@@ -12,6 +12,7 @@ from crb.pipeline.metering.meter_ids import with_user_ids
 from crb.pipeline.metering.netting import add_up_tariffs, name_series, net_channels
 from crb.pipeline.metering.running_totals import differences, find_running_totals
 from crb.pipeline.metering.series import (
+    CONFLICTING,
     SEPARATOR,
     Conflict,
     MeterReadings,
@@ -74,13 +75,13 @@ def read_meters(
     rules, intake = meter_options or MeterOptions(), intake or Intake()
     sources, notes = list_sources(paths, "meters")
     stems = {source.name: source.stem for source in sources}
-    kinds: dict[tuple[bool, bool], list[pl.DataFrame]] = {}  # by: times mark ends, values are kW
+    kinds: dict[tuple[str, bool], list[pl.DataFrame]] = {}  # by what times mark, and if in kW
     for part in read_parts(sources, METER_COLUMNS, options_for(METER_COLUMNS, options), notes):
         notes += part.notes
         part = replace(part, frame=with_user_ids(part, stems, options, known_ids, notes))
         _record(part, intake)
         for is_power, rows in _series_rows(part, intake, notes):
-            kinds.setdefault((part.interpretations[0].marks_end, is_power), []).append(rows)
+            kinds.setdefault((part.interpretations[0].marks or "", is_power), []).append(rows)
         del part
         advance()
     where = some([source_name(path, "meters") for path in paths], 3) or "--meters"
@@ -96,10 +97,13 @@ def read_meters(
         ]
         series = arranged[0] if len(arranged) == 1 else _merged(arranged, notes)
     except Conflict as conflict:
-        raise InputError(f"{where}: {conflict}. {_advice(intake.interpretations)}") from None
+        advice = _advice(intake.interpretations) or _general_advice(intake.interpretations)
+        raise InputError(f"{where}: {conflict}. {advice}") from None
     series, impossible = without_impossible(series, rules.max_kw)
     intake.left_out["impossible"] += impossible
     notes += series.notes
+    if any(CONFLICTING in note for note in notes) and (advice := _advice(intake.interpretations)):
+        notes.append(advice)
     readings = net_channels(series, rules.exports == "net", notes)
     if not len(readings.kwh):
         raise InputError(
@@ -162,13 +166,14 @@ def _series_rows(
 
 def _intervals(
     rows: pl.DataFrame,
-    marks_end: bool,
+    marks: str,
     is_power: bool,
     rules: MeterOptions,
     intake: Intake,
     notes: list[str],
 ) -> Iterator[MeterReadings]:
     """Each interval's start and energy, whatever the rows' times mark and their values count."""
+    marks_end = marks == "end"
 
     def arranged(own: pl.DataFrame) -> MeterReadings:
         # With time running backwards, an end is a start.
@@ -183,11 +188,16 @@ def _intervals(
         users = list(dict.fromkeys(name.partition(SEPARATOR)[0] for name in names))
         intake.cumulative.update(users)
         is_own = rows["user_id"].is_in(names)
-        uses, resets = differences(rows.filter(is_own))
+        uses, resets = differences(rows.filter(is_own), includes_own=marks == "start")
         notes.append(
             f"read the values of {some(users, 3)} as running totals, and left a gap at each of "
             f"{resets:,} resets. If they are each interval's use, give --readings interval"
         )
+        if marks == "start":
+            notes.append(
+                "took each total to include the interval that it is listed under. If it was read "
+                "at the time beside it, name that column with --column interval_end=HEADER"
+            )
         yield arrange(uses)
         if is_own.all():
             return
@@ -206,17 +216,23 @@ def _merged(arranged: Sequence[MeterReadings], notes: list[str]) -> MeterReading
     return arrange(pl.concat(each.to_frame() for each in arranged))
 
 
-def _advice(interpretations: Sequence[Interpretation]) -> str:
-    unused = [pair for each in interpretations for pair in each.unused.items()]
-    for header, labels in unused:
+def _advice(interpretations: Sequence[Interpretation]) -> str | None:
+    """For readings that have rivals, where an unused column has labels that may tell them apart."""
+    for header, labels in (pair for each in interpretations for pair in each.unused.items()):
         if len(labels) > 1:
             return (
                 f"If {header!r} tells them apart, keep one kind with "
                 f"{option('--only', header, labels[0])}, add them up with "
-                f"{option('--column', 'meter', header)}, or make each a user with "
-                f"{option('--column', 'user_id', header)}"
+                f"{option('--column', 'meter', header)}, take exports off with "
+                f"{option('--column', 'export', f'{header}={labels[1]}')}, or make each a user "
+                f"with {option('--column', 'user_id', header)}"
             )
-    header = unused[0][0] if len(unused) == 1 else "HEADER"
+    return None
+
+
+def _general_advice(interpretations: Sequence[Interpretation]) -> str:
+    unused = [header for each in interpretations for header in each.unused]
+    header = unused[0] if len(unused) == 1 else "HEADER"
     return (
         f"Name the column that tells users apart with {option('--column', 'user_id', header)}, "
         "or one user's meters with --column meter=HEADER, and check that the time column holds "

@@ -7,7 +7,7 @@ days of d's kind (working or rest), each weighing half as much as the one seven 
 
 where y is the user's mean power in the event's hours, s_j is the spread of x_j, and x holds
 
-- degrees below 15 °C and above 20 °C, in those hours and over the day before them (λ = 2);
+- degrees below 15 °C and above 20 °C, in those hours and over the day before them (λ = 6);
 - the user's power in the 2 hours before load may start to move, and in the 10 before those;
 - y on the day before;
 - the mean of the event's unsignalled users, each relative to their own size (all λ = 25).
@@ -31,7 +31,7 @@ from crb.pipeline.planning.compiled import kernel
 
 HEATING_BELOW_C, COOLING_ABOVE_C = 15.0, 20.0
 _DECAY = 0.5 ** (1 / 7)
-_WEATHER_PENALTY, _OTHER_PENALTY = 2.0, 25.0
+_WEATHER_PENALTY, _OTHER_PENALTY = 6.0, 25.0
 _MOST_SPREADS = 2.5
 _LEAST_LEAD_MINUTES, _NEAR_MINUTES, _FAR_MINUTES = 120, 120, 600
 _MOST_TIMES_USUAL = 5  # that one unsignalled user may count for

@@ -28,10 +28,11 @@ def find_running_totals(readings: MeterReadings, backwards: bool) -> Bools:
     return found
 
 
-def differences(totals: pl.DataFrame) -> tuple[pl.DataFrame, int]:
+def differences(totals: pl.DataFrame, includes_own: bool) -> tuple[pl.DataFrame, int]:
     """From rows of user_id, minute and a total in `kwh`: each interval's use, and the resets.
 
-    The use is unknown across a reset or a missing reading.
+    The use is unknown across a reset or a missing reading. A total that is listed under the start
+    of an interval `includes_own`: it was read at that interval's end.
     """
     same_time = ("user_id", "minute")
     kwh, step, minutes = pl.col("kwh"), pl.col("step"), pl.col("minutes")
@@ -57,6 +58,8 @@ def differences(totals: pl.DataFrame) -> tuple[pl.DataFrame, int]:
     is_leap = (kwh < stood / 2) & (kwh + step >= stood) & (step > stood / 2)
     is_known = is_regular & (step >= 0) & ~is_leap.fill_null(False)
     uses = rows.select(
-        *same_time, kwh=pl.when(is_known.over("user_id")).then(step.cast(pl.Float32))
+        "user_id",
+        pl.col("minute") + minutes * includes_own,
+        kwh=pl.when(is_known.over("user_id")).then(step.cast(pl.Float32)),
     )
     return uses, int((rows["step"] < 0).sum())

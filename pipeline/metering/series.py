@@ -19,9 +19,10 @@ SEPARATOR = "\x1f"
 _MOST_HOME_KW = 50
 _MOST_TIMES_BUSY = 20
 _MOST_SHARE_IMPOSSIBLE = 0.02
+CONFLICTING = "readings that differ from another for the same time"
 _LEFT_OUT = {
     kernels.REPEATED: "repeated readings",
-    kernels.CONFLICTING: "readings that differ from another for the same time",
+    kernels.CONFLICTING: CONFLICTING,
     kernels.STRAY: "readings off their meter's grid",
     kernels.OVERLAPPING: "readings that overlap another",
     kernels.EMPTY: "empty readings",

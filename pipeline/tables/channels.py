@@ -32,12 +32,13 @@ _FLOWS: dict[Flow, re.Pattern[str]] = {
     "net": any_word(r"net|netto"),
     "export": any_word(
         r"export\w*|feed ?in|received|rec|rcvd|returned|return|reverse|surplus\w*|inject\w*|to grid"
+        r"|^(?:[km]?wh? |energy )?out(?: [km]?wh?)?$"
         r"|outflow|sold|einspeis\w*|teruglever\w*|vertida|excedent\w*|immess\w*|b\d|2 (?:8|29) \d"
     ),
     "generation": any_word(r"generat\w*|gen|solar|pv|produc\w*|produk\w*|erzeug\w*"),
     "import": any_word(
         r"import\w*|delivered|del|forward|offtake|from grid|grid|inflow|purchased|bezug|afname"
-        r"|levering|soutirage|1 (?:8|29) \d"
+        r"|^(?:[km]?wh? |energy )?in(?: [km]?wh?)?$|levering|soutirage|1 (?:8|29) \d"
     ),
 }
 _TARIFF = any_word(

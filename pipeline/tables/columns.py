@@ -87,7 +87,8 @@ START = Column(
     "time",
     synonyms=_names(
         "start time, start date time, starts at, start at, starts, event start, event start time, "
-        f"begin, from, start date, event date, {_WHEN}, start hour, hour start, first hour*, "
+        f"begin, from, start date, event date, {_WHEN}, start hour, hour start, dtstart, "
+        f"first hour*, "
         f"*start*, *begin*, from*, {_around(START_WORDS)}, {DATE_WORDS}"
     ),
 )
@@ -96,7 +97,8 @@ END = Column(
     "time",
     synonyms=_names(
         "end time, end date time, ends at, end at, ends, event end, event end time, finish, stop, "
-        "until, to, end date, end hour, hour end, last hour ending, *end*, *stop*, *finish*, "
+        "until, to, end date, end hour, hour end, dtend, last hour ending, "
+        "*end*, *stop*, *finish*, "
         f"until*, to date, to time, to hour, {_around(END_WORDS)}"
     ),
 )
@@ -106,7 +108,7 @@ DURATION = Column(
     "number",
     synonyms=_names(
         "*duration*, length*, event length*, hours, hrs, minutes, mins, event hours, "
-        "number of hours, dauer*, duree*, duracion*, duur*"
+        "number of hours, dur*, periods, intervals, dauer*, duree*, duracion*, duur*"
     ),
 )
 ANNOUNCED_AT = Column(
@@ -157,7 +159,9 @@ TIME = Column(
         "hour beginning, *time period, *timestamp, *date time, from, *start*, *beginning*, *from*, "
         f"{_around(START_WORDS)}, interval end*, period end*, end time, end date time, end*, "
         f"*ending, *end, *to, until*, {_around(END_WORDS)}, date, day, reading date, read date, "
-        "interval, period, valid, dt, read at, horodate, horodatage, zeitstempel, zeitpunkt, "
+        "interval start, interval end, interval ending, period end, period ending, "
+        "settlement date, interval, period, valid, dt, read at, horodate, horodatage, "
+        "zeitstempel, zeitpunkt, "
         f"*timestamp*, *time*, *date*, {_around(DATE_WORDS)}, {CLOCK_WORDS}"
     ),
     aliases=(("interval_start", None), ("interval_end", None)),
@@ -167,7 +171,8 @@ KWH = replace(
     _amount(
         "kwh",
         units.KWH,
-        "energy, usage, consumption, import, use, volume, quantity, verbrauch, consommation, "
+        "energy, usage, consumption, import, use, electricity, electric, "
+        "volume, quantity, verbrauch, consommation, "
         "consumo, verbruik, forbruk, forbrug, forbrukning, kulutus, energie, energia, *usage*, "
         "*consumption*, value, reading, *value, valeur, wert, messwert, valor, waarde, *reading",
     ),
@@ -198,4 +203,5 @@ CANCELLED = _flag("is_cancelled", flags.CANCELLED)
 NOT_SIGNALLED = _flag("is_not_signalled", flags.NOT_SIGNALLED)
 LEFT = _flag("has_left", flags.LEFT)
 MISSING_VALUE = _flag("is_missing", flags.MISSING_VALUE)
+MISSING_OUTCOME = _flag("is_missing", flags.MISSING_OUTCOME)
 ESTIMATED = _flag("is_estimated", flags.ESTIMATED)

@@ -26,7 +26,7 @@ _BY_EVENT = (columns.START, columns.END.optional(), columns.CONTEXT.optional())
 # Lenient, since a log may use these headers for something else.
 ANNOUNCED_AT = replace(columns.ANNOUNCED_AT.optional(), lenient=True)
 _OBSERVED_AT = replace(columns.OUTCOME_OBSERVED_AT, lenient=True)
-OUTCOME_FLAGS = (columns.CANCELLED, columns.NOT_SIGNALLED, columns.MISSING_VALUE)
+OUTCOME_FLAGS = (columns.CANCELLED, columns.NOT_SIGNALLED, columns.MISSING_OUTCOME)
 SHIFTS = ("shifted_before_kwh", "shifted_after_kwh")  # which `crb prepare` writes for people
 _MOST_CELLS = 250_000_000
 
@@ -204,7 +204,8 @@ def list_events(table: Table, notes: list[str]) -> pl.DataFrame:
     usual_end = pl.col("start") + pl.duration(microseconds=HOUR_US)
     if endless := events["end"].null_count() if "end" in own else len(events):
         notes.append(
-            f"{endless} of {len(events)} events have no end, and are taken to last an hour"
+            f"{endless} of {len(events)} events have no end, and are taken to last an hour. "
+            "If the file gives it, name it with --column end=HEADER or --column duration=HEADER"
         )
         events = events.with_columns(
             end=pl.col("end").fill_null(usual_end) if "end" in own else usual_end

@@ -12,11 +12,16 @@ STATUS = any_word(
     r"|treatment|role|enroll?ment|participation|delivery|quality|qualite|qualitat|kvalitet|flags?"
     r"|validity|validation|estimated|actual|method|(?:read|reading|value|data) type"
 )
-_SUBJECT = r"(?:(?:is|was|has|in|event|customer|user|account|read|reading|data|value|signal|sms"
-_SUBJECT += r"|email|message|notification|alert|program|dr) )*"
+_SUBJECT = (
+    r"(?:(?:is|was|has|in|current|event|customer|user|participant|member|account|meter|interval"
+    r"|read|reading|usage|data|value|signal|dispatch|sms|email|message|notification|alert"
+    r"|program|programme|dr|test|trial|experiment|experimental|study) )*"
+)
 _SUFFIX = (
     r"(?: (?:flag|group|indicator|ind|status|date|time|at|on|y n|yes no|(?:of |from )?event))*"
 )
+# The row's own status, which "Pool status" is not.
+_OWN_STATUS = re.compile(rf"{_SUBJECT}(?:{STATUS.pattern} ?)+(?:code|name|type|description)?")
 
 
 @dataclass(frozen=True)
@@ -44,10 +49,10 @@ class Flag:
             return True
         if _heads(self._own, header) and (answer in YES or re.match(r"\d+[-/.]\w+[-/.]\d", cell)):
             return True
-        is_status = STATUS.search(phrase(header)) or self.is_header(header)
+        is_status = _OWN_STATUS.fullmatch(phrase(header)) or self.is_header(header)
         denied = f"|(?:not|non|un|never) ?(?:{self.opposite})" * bool(self.opposite)
         pattern = self._own + denied if is_status else self.anywhere
-        return bool(re.match(rf"{_SUBJECT}(?:{pattern})\b", phrase(cell)))
+        return bool(pattern and re.match(rf"{_SUBJECT}(?:{pattern})\b", phrase(cell)))
 
     @property
     def _own(self) -> str:
@@ -93,6 +98,8 @@ MISSING_VALUE = Flag(
     r"|comms? (?:error|failure|loss)",
     r"valid|available|ok|good",
 )
+# Beside an outcome, "failed" is the signal, and "missing" may be any fact about the user.
+MISSING_OUTCOME = Flag("missing", "", r"missing|no (?:data|read|reading|value)|invalid", r"valid")
 ESTIMATED = Flag(
     "estimated",
     r"estimated?|substituted?|interpolated|imputed|estimee?|estimert|geschatzt|geschat|ersatzwert",

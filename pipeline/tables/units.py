@@ -27,11 +27,11 @@ FAHRENHEIT, KELVIN = Unit("°F", "temperature", 1 / 1.8, 32), Unit("K", "tempera
 
 _HOURS = r" ?(?:h|hrs?|hours?|stunden?)"
 _SPELLINGS = {
-    KWH: any_word(rf"(?:kw|kilo ?watts?){_HOURS}"),
-    MWH: any_word(rf"(?:mw|mega ?watts?){_HOURS}"),
+    KWH: any_word(rf"(?:k ?w|kilo ?watts?){_HOURS}"),
+    MWH: any_word(rf"(?:m ?w|mega ?watts?){_HOURS}"),
     WH: any_word(rf"wh|watts?{_HOURS}"),
-    KW: any_word(r"kw|kilo ?watts?"),
-    MW: any_word(r"mw|mega ?watts?"),
+    KW: any_word(r"k ?w|kilo ?watts?"),
+    MW: any_word(r"m ?w|mega ?watts?"),
     W: any_word(r"watts?"),
     CELSIUS: any_word(r"celsius|centigrade|deg(?:rees?)? ?c|te?mpc"),
     FAHRENHEIT: any_word(r"fahrenheit|deg(?:rees?)? ?f|te?mpf"),
@@ -41,8 +41,9 @@ _LETTERS = {"w": W, "c": CELSIUS, "f": FAHRENHEIT, "k": KELVIN}
 # One letter is a unit only where it stands apart: "12 W Main St" has none.
 _LETTER = re.compile(r"(?i)(?:^|[(\[°º]\s*|\b(?:in|en) )([wcfkva])\s*(?:$|[)\],])")
 _OTHER = any_word(
-    r"[km]?varh?|[km]?vah?|therms?|thm|[chm]cf|m3|ft3|cubic \w+|gal(?:lons?)?|lit(?:re|er)s?"
-    r"|m{0,2}btu|[mg]j|volts?|amps?|amperes?|hz|per [km]?wh|usd|eur|gbp|aud|chf|cents?|pence"
+    r"(?:[km] ?)?v ?ar ?h?|[km]?vah?|therms?|thm|[chm]cf|m3|ft3|cubic \w+|gal(?:lons?)?"
+    r"|lit(?:re|er)s?|m{0,2}btu|[mg]j|volts?|amps?|amperes?|hz|per [km]?wh"
+    r"|usd|eur|gbp|aud|chf|cents?|pence"
 )
 _MONEY = re.compile(r"(?i)[$€£%]|/\s*[km]?wh")
 

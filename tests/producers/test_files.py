@@ -35,6 +35,11 @@ def test_a_user_who_has_left_is_not_enrolled(load, header, stays, leaves):
     assert (batch.user_id, batch.each("action")) == (["0041", "0042"], ["join", "leave"])
 
 
+def test_the_status_of_something_else_is_not_the_users(load):
+    (batch,) = load("enrollments", "user,Pool status,Email opt-out|a,Closed,yes").batches
+    assert batch.each("action") == ["join"]
+
+
 def test_a_cancelled_event_is_not_published_and_a_duration_gives_the_end(load):
     text = "event,start,minutes,context,status|a,2024-07-18T17:00Z,90,hot,"
     text += "|b,2024-07-19T17:00Z,60,hot,Cancelled"

@@ -12,6 +12,7 @@ from itertools import groupby
 from zoneinfo import ZoneInfo
 
 import numpy as np
+import xlsxwriter
 
 ZONE = "Europe/Berlin"
 HOMES = ("4100017", "4100025")
@@ -91,6 +92,15 @@ def zipped(files):
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, text in files.items():
             archive.writestr(name, text)
+    return content.getvalue()
+
+
+def workbook(rows):
+    content = io.BytesIO()
+    with xlsxwriter.Workbook(content, {"default_date_format": "dd/mm/yy hh:mm"}) as book:
+        sheet = book.add_worksheet()
+        for number, row in enumerate(rows):
+            sheet.write_row(number, 0, row)
     return content.getvalue()
 
 
@@ -207,11 +217,14 @@ SHAPES = {
     "MWh": _in("Energy [MWh]", lambda r: f"{r.kwh / 1000:.6f}"),
     "W at the header's end": _in("active_power_w", lambda r: r.wh * 2),
     "MW": _in("Load MW", lambda r: f"{r.kwh / 500:.6f}"),
+    "split into words": _in("K Wh\n-,,-", lambda r: r.kwh),
     "spelt out": _in("Usage in watt-hours", lambda r: r.wh),
     "row of units": _in("Value\n,,(Wh)", lambda r: r.wh),
     "row of units picks the column": _in("A,B\n,,kVArh,kW", lambda r: f"7,{r.kwh * 2}"),
     "title's key": _in("Usage", lambda r: r.wh * 2, "Unit of measure: W\nTotal: 300 kWh\n"),
     "title's sentence": _in("Value", lambda r: r.wh, "All values are in Wh\n"),
+    "title about totals": _in("Value", lambda r: r.wh, "Total consumption in Wh\n"),
+    "remark below": _in("Value", lambda r: r.wh) + "Note: values are in Wh\n",
     "title's figure is no unit": _in("Usage", lambda r: r.kwh, "12 W Main St\nMax demand,5 kW\n"),
     "unit in each cell": _in("Usage", lambda r: f"{r.wh} Wh"),
     "unit column of power": _in("Power,Unit", lambda r: f"{r.wh * 2},W"),
@@ -242,6 +255,7 @@ SHAPES = {
     "when it was made is no zone": _at(
         "Time", lambda r: f"{r.start:%F %R}", "Data generated 1 Nov 10:00 UTC\n"
     ),
+    "offset in the title": _at("Time", lambda r: f"{r.on('Etc/GMT-10'):%F %R}", "Export, UTC+10\n"),
     "zone in each cell": _at("Time", lambda r: f"{r.start:%F %R %Z}"),
     "zone column": _at("Time,Time zone", lambda r: f"{r.on('Europe/London'):%F %R,%Z}"),
     "offset column": _at("Time,UTC offset", lambda r: f"{r.on('Asia/Kolkata'):%F %R},+05:30"),
@@ -256,6 +270,11 @@ SHAPES = {
         "Times mark the end of each interval\n",
     ),
     "ends, by their span": _at("Timestamp", lambda r: r.end.isoformat()),
+    "ends, by their span on the users' clock": _at(
+        "Time (UTC)", lambda r: f"{r.utc + HALF_HOUR:%F %R}"
+    ),
+    "ends, by a key": _at("Time", lambda r: f"{r.end:%F %R}", "Timestamp convention: end\n"),
+    "ends, in capitals": _at("INTERVALENDING", lambda r: f"{r.end:%F %R}"),
     "ends, by 24:00": _at("Date,Time (UTC)", _ending_at_24),
     "ends, with 00:00 closing its day": _at("Date,Time", lambda r: f"{r.start:%F},{r.end:%R}"),
     "ends of power": table(
@@ -351,7 +370,12 @@ SHAPES = {
     ),
     # Formats
     "NEM12": nem12(),
+    "NEM12 from a spreadsheet": nem12().replace(",", ";").replace(".", ","),
     "Green Button": green_button(),
+    "workbook with cells for dates and times": workbook(
+        [["Unit", "W"], [], ["Meter", "Date", "Time", "Value"]]
+        + [[int(r.home), r.start.date(), r.start.time(), r.wh * 2] for r in READINGS]
+    ),
     "zip": zipped(
         {
             f"export/{home}.csv": table(
@@ -361,7 +385,7 @@ SHAPES = {
         }
         | {"README.txt": "Your data.\n", "logo.png": "", "__MACOSX/._a.csv": "x"}
     ),
-    "zip in a zip": zipped({"october.zip": zipped({"nem.csv": nem12()})}),
+    "zip in a zip": zipped({"october.zip": zipped({"NEM12#01#MDP": nem12()})}),
     "JSON, a list for each meter": json.dumps(
         {
             "total_kwh": 9,

@@ -1,6 +1,6 @@
 """Numbers in the unit that we use, with missing-value codes and impossible values as gaps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import polars as pl
@@ -13,7 +13,7 @@ from crb.pipeline.tables.reader.headers import accepts
 from crb.pipeline.tables.reader.layout import Found
 from crb.pipeline.tables.reader.numbers import UNIT_IN_CELL
 from crb.pipeline.tables.reader.sheet import Sheet, by_row
-from crb.pipeline.tables.reader.titles import UNIT_KEY
+from crb.pipeline.tables.reader.titles import UNIT_KEY, Titles
 from crb.pipeline.tables.units import Unit, find_unit
 from crb.pipeline.tables.wording import any_word, option, phrase
 from crb.schemas.errors import InputError
@@ -46,14 +46,22 @@ def read_amounts(
 ) -> Amounts:
     """`is_given` says that --column named the column. `users` groups a series' readings."""
     column = found.column
-    if numbers.is_infinite().any():
-        raise sheet.refuse(found, numbers.is_infinite().arg_true()[0], "is not a finite number")
+    if (infinite := numbers.is_infinite()).any():
+        if not column.lenient:
+            raise sheet.refuse(found, infinite.arg_true()[0], "is not a finite number")
+        numbers = _as_gaps(sheet, found, numbers, infinite, "is not a finite number", notes)
     gaps = numbers.null_count()
     numbers = _without_codes(sheet, found, numbers, users, notes)
     codes = numbers.null_count() - gaps
     if column.unit is None:
         return Amounts(_within_limits(sheet, found, numbers, notes), codes=codes)
 
+    if (
+        not found.unit
+        and column.required
+        and (unit := Titles([[each] for each in sheet.remarks]).unit(column))
+    ):
+        found = replace(found, unit=unit, unit_from="a remark")
     stated, rows, source = _units_by_row(sheet, found)
     where = (
         f"the column {source.label!r}"

@@ -14,6 +14,9 @@ from crb.pipeline.tables.reader.spellings import SPREADSHEET_DAY_OF_1970
 from crb.pipeline.tables.reader.stray_rows import name_clutter
 from crb.schemas.errors import InputError
 
+_PROBE_ROWS = 200
+_MOST_REMARKS = 20  # of a block
+
 
 class SheetBuilder:
     """With `decimal_points`, a column of plain numbers skips the search for a decimal mark."""
@@ -29,6 +32,7 @@ class SheetBuilder:
         self._left_out: Counter[str] = Counter()
         self._examples: dict[str, str] = {}
         self._not_chosen = 0
+        self._remarks: list[str] = []
 
     def add(self, block: pl.DataFrame, files: Ints, rows: Ints) -> None:
         """Each row comes with its file, as a position in the builder's files, and its number."""
@@ -38,6 +42,9 @@ class SheetBuilder:
             for kind, file, row, count in clutter.agg(pl.all().first(), pl.len()).rows():
                 self._left_out[kind] += count
                 self._examples.setdefault(kind, f"{self._files[file]}, row {row}")
+            self._remarks.extend(
+                block["0"].filter(kinds == "a remark").head(_MOST_REMARKS).cast(pl.String)
+            )
             is_data = kinds.is_null().to_numpy()
             block, files, rows = block.filter(is_data), files[is_data], rows[is_data]
         if self._layout.only:
@@ -76,7 +83,7 @@ class SheetBuilder:
             raise InputError(f"{origins.summary()}: no row has the value that --only asks for")
         if self._not_chosen:
             notes.append(f"{origins.summary()}: left out {self._not_chosen:,} rows, as --only asks")
-        return Sheet(self._layout, cells, origins, tuple(notes))
+        return Sheet(self._layout, cells, origins, tuple(notes), tuple(self._remarks))
 
     def _cells(self, block: pl.DataFrame, found: Found) -> pl.Series:
         cells, dtype = block[str(found.position)], self._types[found.column.name]
@@ -101,8 +108,7 @@ class SheetBuilder:
         elif cells.dtype.is_float():
             # Ids and epoch times turn into floats when a column has a gap.
             cells = cells.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
-        # As an expression this would run on several threads, which fight over the categories.
-        return cells.cast(pl.String).cast(dtype)
+        return _categorical(cells.cast(pl.String), dtype)
 
     def _unpivot(self, block: pl.DataFrame, spread: Spread) -> tuple[pl.DataFrame, Ints]:
         """A row a reading, with its value in the first one's place, and the row it came from."""
@@ -124,6 +130,15 @@ class SheetBuilder:
         if len(set(spread.units.values())) > 1:
             rows = rows.with_columns(pl.Series("#spread", column, pl.UInt32))
         return rows, row
+
+
+def _categorical(texts: pl.Series, dtype: pl.Categorical) -> pl.Series:
+    """Ids come in long runs, which are quicker to find than each cell is to look up."""
+    if len(texts) < _PROBE_ROWS or len(texts.head(_PROBE_ROWS).rle()) > _PROBE_ROWS / 10:
+        # As an expression this would run on several threads, which fight over the categories.
+        return texts.cast(dtype)
+    sizes, values = texts.rle().struct.unnest()
+    return values.cast(dtype).gather(np.arange(len(sizes), dtype=np.uint32).repeat(sizes))
 
 
 def _text(position: int) -> pl.Expr:

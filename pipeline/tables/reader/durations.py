@@ -15,15 +15,19 @@ _SECONDS = {
     r"h|hrs?|hours?|std|stunden?|heures?|horas?|uur": 3600,
     r"m|mins?|minutes?|minuten|minutos": 60,
     r"s|secs?|seconds?": 1,
+    r"ms|milliseconds?": 0.001,
 }
-_NUMBER = r"\d{1,7}(?:[.,]\d+)?"
+_NUMBER = r"\d{1,7}(?:[.,]\d+)?(?:e[-+]?\d\d?)?"
 _LONGEST_S = 366 * 86400
 
 
 def read_durations(sheet: Sheet, found: Found, notes: list[str]) -> pl.Series:
     texts, codes = sheet.spellings(found)
     cells = [None if text is None or text.lower() in MISSING else text.lower() for text in texts]
-    unit_s = next(filter(None, map(_unit_s, reversed(phrase(found.label).split()))), None)
+    header = phrase(found.label)
+    unit_s = next(filter(None, map(_unit_s, reversed(header.split()))), None)
+    if unit_s and (part := re.search(r"(half|quarter) hour|\b(\d+) min", header)):
+        unit_s *= {"half": 0.5, "quarter": 0.25}.get(part[1]) or int(part[2])
     bare = [
         float(cell.replace(",", "."))
         for cell in cells
@@ -35,7 +39,7 @@ def read_durations(sheet: Sheet, found: Found, notes: list[str]) -> pl.Series:
         fitting = [
             name for name, (low, high) in readings.items() if low <= min(bare) <= max(bare) <= high
         ]
-        if not fitting:
+        if not fitting or re.search("period|interval|slot", header):
             problem = "has no unit. Add (hours) or (minutes) to the header"
             raise sheet.refuse(found, codes.is_not_null().arg_true()[0], problem)
         unit_s = _unit_s(fitting[0])
@@ -51,11 +55,11 @@ def read_durations(sheet: Sheet, found: Found, notes: list[str]) -> pl.Series:
     return by_row((seconds * SECOND_US).round().cast(pl.Int64).cast(pl.Duration("us")), codes)
 
 
-def _unit_s(word: str) -> int | None:
+def _unit_s(word: str) -> float | None:
     return next((size for names, size in _SECONDS.items() if re.fullmatch(names, word)), None)
 
 
-def _seconds(text: str, unit_s: int) -> float | None:
+def _seconds(text: str, unit_s: float) -> float | None:
     """
     >>> [_seconds(text, 60) for text in ("90", "1:30", "1h30", "pt1h30m", "1,5 hours", "soon")]
     [5400.0, 5400.0, 5400.0, 5400.0, 5400.0, None]

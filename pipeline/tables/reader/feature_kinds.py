@@ -44,8 +44,7 @@ def settle_kind(sheet: Sheet, found: Found, notes: list[str]) -> Found | None:
     elif share_like(DATE, texts.drop_nulls().head(SAMPLE_ROWS).to_frame().rows(), 0) > 0.5:
         notes.append(f"left out the column {found.label!r}, which holds dates")
         return None
-    is_prose = texts.str.contains(r"[\x00-\x1f\x7f]") | (texts.str.len_chars() > MAX_ID_LENGTH)
-    if kind == "text" and share(is_prose):
+    if kind == "text" and share(texts.str.len_chars() > MAX_ID_LENGTH):
         notes.append(f"left out the column {found.label!r}, which holds free text")
         return None
     return replace(found, column=replace(found.column, kind=kind, lenient=True))

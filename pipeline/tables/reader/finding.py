@@ -29,7 +29,9 @@ from crb.pipeline.tables.wording import option
 from crb.schemas.errors import InputError
 
 HEAD_ROWS = 200
-_UNIT = re.compile(r"(?i)[(\[]?([kmg]?wh?|k?varh?|m3|°?[cf]|deg ?[cf]|(utc|gmt)[-+\d:]*)[)\]]?")
+_UNIT = re.compile(
+    r"(?i)[(\[]?([kmg]?wh?|k?varh?|m3|hours|min|minutes|°?[cf]|deg ?[cf]|(utc|gmt)[-+\d:]*)[)\]]?"
+)
 
 
 class NoTable(InputError):
@@ -120,6 +122,7 @@ def _advice(head: Head, absent: Sequence[Column], found: Sequence[Found]) -> str
     free = range(len(head.header))
     free_named = [at for at in free if not any(at in each.positions for each in found)]
     has_header = not any(map(DATE.match, head.header))
+    has_users = any(each.column.name == "user_id" for each in found)
     guesses, more = [], ""
     for column in absent:
         if column.kind == "number":
@@ -129,7 +132,7 @@ def _advice(head: Head, absent: Sequence[Column], found: Sequence[Found]) -> str
                 if head.holds(NUMBER, at)
                 and accepts(column, column.unit and head.unit(at, column.unit)[0])
             ]
-            if column.name == "kwh" and len(fitting) > 1 and has_header:
+            if column.name == "kwh" and len(fitting) > 1 and has_header and not has_users:
                 more = f". If each column is a user, give --column user_id={USERS_IN_HEADER}"
         elif column.kind in ("time", "stamp"):
             fitting = [at for at in free_named if content(head, at) in ("moment", "date")][:1]
@@ -163,6 +166,13 @@ def _complete(
         above += 1
     width = max(len(head.header), *(len(row) for row in rows[number : above + 1]))
     found = [_with_titles(each, titles) for each in found]
+    is_zoned = any(each.time.stated_zone or each.time.zone is not None for each in found)
+    if (
+        not is_zoned
+        and (zone := titles.mentioned_zone())
+        and any(each.column.kind in ("time", "stamp") for each in found)
+    ):
+        notes.append(f"the title mentions {zone}, which was not taken for the zone of the times")
     # A cohort may be called "control", so a column can be read for both.
     taken = [at for each in found if each.column.name != "cohort" for at in each.positions]
     qualifiers = find_qualifiers(head, [*taken, *(spread.labels if spread else ())], request)
@@ -207,10 +217,11 @@ def _with_titles(found: Found, titles: Titles) -> Found:
 
 def _is_wordy(row: Sequence[str], found: Sequence[Found]) -> bool:
     """A row of dashes or remarks below the header, with nothing where ids and times go."""
-    filled = {at for at, cell in enumerate(row) if cell}
+    filled = {at for at, cell in enumerate(row) if cell.strip("-–")}
     keys = {each.position for each in found if each.column.kind != "number"}
     has_values = any(each.column.kind in ("number", "time", "stamp") for each in found)
-    return has_values and not filled & keys and not any(re.search(r"\d", cell) for cell in row)
+    is_apart = has_values or not filled
+    return is_apart and not filled & keys and not any(re.search(r"\d", cell) for cell in row)
 
 
 def _without_header(rows: Rows, number: int, request: Request) -> Layout | None:

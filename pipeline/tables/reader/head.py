@@ -19,6 +19,7 @@ CLOCK = re.compile(
 )
 DATE = re.compile(
     r"(?i)(?![12]\.8\.\d\b)"  # 1.8.0 is the code of a meter's register.
+    r"(?!\d\d?\.\d\d-\d\d?\.\d\d$)"  # 17.00-19.00 is a range of hours.
     r"([a-z]{3,9},? )?\d{1,4}[-/. ](\d\d?|[a-z]{3,9})[-/. ]\d\d?"
     r"|([a-z]{3,9},? ){1,2}\d\d?,? \d{4}"
 )

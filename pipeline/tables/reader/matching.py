@@ -17,7 +17,9 @@ from crb.pipeline.tables.units import CELSIUS
 from crb.pipeline.tables.wording import any_word, phrase, squeezed, words
 from crb.schemas.errors import InputError
 
-ACCOUNT_HEADER = re.compile(r"(?:service )?account(?: id| number| no)?|(?:site|premise)(?: id)?")
+ACCOUNT_HEADER = re.compile(
+    r"(?:service )?account(?: id| number| no)?|(?:site|premise|ean|pod|prm|cups)(?: id| code)?"
+)
 STATION_HEADER = any_word(r"station|stn|site|location|city|sensor|name|usaf|wban")
 
 
@@ -169,10 +171,13 @@ def find_qualifiers(head: Head, taken: Sequence[int], request: Request) -> list[
     """
     flags = [column.flag for column in request.columns if column.flag]
     meters = head.named(request.options.headers("meter"))
+    marked = head.named(
+        each.rpartition("=")[0] for each in request.options.headers("export") if "=" in each
+    )
 
     def qualifies(at: int) -> bool:
         header, text, cells = head.header[at], phrase(head.header[at]), set(head.cells(at))
-        if any(flag.is_header(header) for flag in flags) or at in meters:
+        if any(flag.is_header(header) for flag in flags) or at in meters + marked:
             return True
         if request.wants("kwh") and (
             METER_HEADER.fullmatch(text) or ACCOUNT_HEADER.fullmatch(text)

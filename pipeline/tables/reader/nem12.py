@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta, timezone
+from itertools import chain
 
 import numpy as np
 import polars as pl
@@ -17,7 +18,7 @@ from crb.pipeline.arrays import Floats
 from crb.schemas.errors import InputError
 
 NEM_START = re.compile(
-    r'(?i)\s*("?100"?, ?"?NEM1[23]\b|200,\w{10,11},\w*,\w*,[A-Z]\w,.*\s+300,\d{8},)'
+    r'(?i)\s*("?100"?[,;\t] ?"?NEM1[23]\b|200,\w{10,11},\w*,\w*,[A-Z]\w,.*\s+300,\d{8},)'
 )
 _MARKET_TIME = timezone(timedelta(hours=10))
 # A suffix's first letter. The format speaks for the market, so its "export" is the user's use.
@@ -69,11 +70,18 @@ def read_nem12(name: str, blocks: Iterable[bytes], notes: list[str]) -> pl.DataF
 
 
 def _records(name: str, blocks: Iterable[bytes]) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(line for block in blocks for line in block.decode().splitlines())
+    lines = (line for block in blocks for line in block.decode().splitlines())
+    first = next(lines, "")
+    # A spreadsheet may have saved it with another separator, and then with decimal commas.
+    separator = max(",;\t", key=first.count)
+    reader = csv.reader(chain([first], lines), delimiter=separator)
     try:
         for row in reader:
-            if any(row):
-                yield reader.line_num, [cell.strip() for cell in row]
+            cells = [
+                cell.strip() if separator == "," else cell.strip().replace(",", ".") for cell in row
+            ]
+            if any(cells):
+                yield reader.line_num, cells
     except csv.Error as error:
         raise InputError(f"{name}, row {reader.line_num}: bad NEM12 record ({error})") from None
 
@@ -104,7 +112,7 @@ def _table(name: str, days: dict[tuple[str, str, int], _Day], notes: list[str]) 
         notes.append(f"{name}: left out the NEM12 streams {', '.join(map(repr, others))}")
     kept = {key: day for key, day in days.items() if key[:2] in chosen}
     if not kept:
-        raise InputError(f"{name}: the NEM12 file has no readings of energy")
+        return pl.DataFrame(schema=dict.fromkeys(("user_id", "start", "kwh"), pl.String))
     heads = pl.DataFrame(
         [
             (nmi, _FLOWS[chosen[nmi, suffix][0]], chosen[nmi, suffix][1:], day.unit)

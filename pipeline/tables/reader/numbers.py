@@ -80,7 +80,7 @@ def _both_ways(texts: pl.Series, has_unit: bool) -> pl.DataFrame:
 
     def value(mark: str, thousands: str) -> pl.Expr:
         groups = rf"[{thousands} '\u2019]"
-        whole = rf"(\d*|[1-9]\d{{0,2}}({groups}\d{{3}})+)"
+        whole = rf"(\d*|[1-9]\d{{0,2}}(([{thousands}]\d{{3}})+|([ '\u2019]\d{{3}})+))"
         fits = text.str.contains(rf"^[-+]?{whole}([{mark}]\d*)?([eE][-+]?\d+)?$")
         plain = text.str.replace_all(groups, "").str.replace(",", ".", literal=True)
         return pl.when(fits).then(plain.cast(pl.Float64, strict=False))

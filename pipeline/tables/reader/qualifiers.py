@@ -1,5 +1,6 @@
 """What a row's other cells say of it: that it does not count, or which channel it belongs to."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import polars as pl
@@ -49,8 +50,11 @@ class Qualifiers:
             rows = own if rows is None else rows | own
         return rows
 
-    def channels(self) -> dict[str, pl.Series]:
-        """Those of `flow`, `circuit`, `tariff`, `meter` and `account` that the file gives."""
+    def channels(self, exports: Sequence[str]) -> dict[str, pl.Series]:
+        """Those of `flow`, `circuit`, `tariff`, `meter` and `account` that the file gives.
+
+        `exports` are what --column export gives, where HEADER=LABEL marks rows.
+        """
         columns: dict[str, pl.Series] = {}
 
         def add(name: str, found: Found, labels: list[str | None] | pl.Series) -> None:
@@ -62,7 +66,14 @@ class Qualifiers:
 
         for found, (texts, _) in self._spelled.items():
             header = phrase(found.label)
-            if found.column.name == "#meter" or METER_HEADER.fullmatch(header):
+            pairs = (each.lower().rpartition("=") for each in exports)
+            if labels := {label for name, _, label in pairs if name and phrase(name) == header}:
+                add(
+                    "flow",
+                    found,
+                    ["export" if str(each).lower() in labels else None for each in texts],
+                )
+            elif found.column.name == "#meter" or METER_HEADER.fullmatch(header):
                 if "meter" not in columns:
                     add("meter", found, _as_ids(texts))
             elif ACCOUNT_HEADER.fullmatch(header):
@@ -73,8 +84,8 @@ class Qualifiers:
                 flows = {channel.flow for channel in channels}
                 if CHANNEL_HEADER.fullmatch(header) or ("export" in flows and len(texts) <= 8):
                     for name in ("flow", "circuit", "tariff"):
-                        if any(labels := [getattr(each, name) or None for each in channels]):
-                            add(name, found, labels)
+                        if any(said := [getattr(each, name) or None for each in channels]):
+                            add(name, found, said)
         return columns
 
     def stations(self, notes: list[str]) -> None:

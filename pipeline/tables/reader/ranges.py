@@ -12,6 +12,7 @@ _CLOCKS = re.compile(
 _MOMENTS = re.compile(
     r"(?i)(.*\d:\d\d\S*?(?: [ap]m)?)(?: to | [-–] |–|/)(.*\d[-/. ]\w+[-/. ,]+\d.*)"
 )
+_HOURS_ENDING = re.compile(r"(?i)(.*?)\bHE ?(\d\d?) ?(?:[-–]|to) ?(?:HE ?)?(\d\d?)")
 _HALF = re.compile(r"(?i)([ap])\.?m")
 
 
@@ -21,6 +22,8 @@ def split_range(text: str) -> tuple[str, str] | None:
     ('2024-07-18 11 am', '2024-07-18 2 PM')
     """
     text = unicodedata.normalize("NFKC", text[:200])
+    if ending := _HOURS_ENDING.fullmatch(text):
+        return f"{ending[1]}{int(ending[2]) - 1}", f"{ending[1]}{ending[3]}"
     if whole := _MOMENTS.fullmatch(text):
         return whole[1], whole[2]
     if not (found := _CLOCKS.fullmatch(text)):

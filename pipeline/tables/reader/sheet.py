@@ -46,6 +46,7 @@ class Sheet:
     cells: pl.DataFrame
     origins: Origins
     notes: tuple[str, ...]
+    remarks: tuple[str, ...] = ()  # lines of text among or below the rows
     separator: str | None = None  # of delimited text
     guessed_encoding: bool = False
     stated_ids: dict[str, tuple[str, str]] = field(default_factory=dict)  # by file, as in Layout

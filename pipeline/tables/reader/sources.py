@@ -2,12 +2,11 @@
 
 import gzip
 import io
-import lzma
 import re
 import sys
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -25,10 +24,11 @@ FREE_EXPANSION_BYTES = 64 << 20
 MOST_ARCHIVE_DEPTH = 2
 MOST_ARCHIVE_FILES = 200_000
 _TABLE_SUFFIXES = {
-    *(".csv", ".tsv", ".txt", ".tab", ".dat", ".gz", ".parquet", ".pq", ".zip", ".xml", ".nem12"),
+    *(".csv", ".tsv", ".txt", ".tab", ".dat", ".gz", ".parquet", ".pq", ".zip", ".xml"),
     *(".xlsx", ".xlsm", ".xls", ".ods", ".jsonl", ".ndjson", ".json"),
 }
-_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile)
+_LOCKED_OR_PATCHED = 0x61  # of a zip entry's flags
+_DAMAGE = (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile)
 
 
 @dataclass(frozen=True)
@@ -130,11 +130,15 @@ def list_sources(paths: Sequence[TableSource], role: str) -> tuple[list[Source],
             sources += _unzipped(Source("standard input", sys.stdin.buffer.read()), notes)
         elif path.is_dir():
             files = [file for file in sorted(path.rglob("*")) if file.is_file()]
-            inside = {str(file.relative_to(path).as_posix()): file for file in files}
-            for name in _tables(str(path), list(inside), notes):
-                file = inside[name]
-                source = Source(str(file), file, file.suffix.lower() in (".xml", ".zip"))
-                sources += _unzipped(source, notes)
+            inside = {
+                file.relative_to(path).as_posix(): Source(
+                    str(file), file, file.suffix.lower() in (".xml", ".zip")
+                )
+                for file in files
+            }
+            sources += [
+                each for own in _tables(str(path), inside, notes) for each in _unzipped(own, notes)
+            ]
         else:
             # A pipe gives its bytes only once.
             is_pipe = path.exists() and not path.is_file()
@@ -142,21 +146,33 @@ def list_sources(paths: Sequence[TableSource], role: str) -> tuple[list[Source],
     return list({source.name: source for source in sources}.values()), notes
 
 
-def _tables(place: str, names: Sequence[str], notes: list[str]) -> list[str]:
-    hidden = re.compile(r"(^|/)(\.[^./]|~\$|__MACOSX)")
-    visible = [name for name in names if not hidden.search(name)]
-    tables = [name for name in visible if PurePosixPath(name).suffix.lower() in _TABLE_SUFFIXES]
+def _tables(place: str, inside: Mapping[str, Source], notes: list[str]) -> list[Source]:
+    """Those with a table's extension, and NEM12 files, which often have none."""
+    tables, others = [], []
+    for name, source in inside.items():
+        if re.search(r"(^|/)(\.[^./]|~\$|__MACOSX)", name):
+            continue
+        if PurePosixPath(name).suffix.lower() in _TABLE_SUFFIXES or _is_nem12(source):
+            tables.append(source)
+        else:
+            others.append(name)
     if not tables:
         raise InputError(f"{place}: it holds no CSV, xlsx, Parquet, JSON or XML file")
-    if others := sorted(set(visible) - set(tables)):
+    if others:
         notes.append(f"{place}: left out {len(others)} other files, such as {others[0]!r}")
     return tables
 
 
+def _is_nem12(source: Source) -> bool:
+    try:
+        return b"100,NEM12" in source.read(16)
+    except InputError:
+        return False
+
+
 def _unzipped(source: Source, notes: list[str], depth: int = 0) -> list[Source]:
     """An archive's files, which stay packed until they are read. Nothing is written to disk."""
-    is_text = source.name.lower().endswith((".csv", ".txt")) and depth
-    if is_text or source.read(4) not in (b"PK\x03\x04", b"PK\x05\x06"):
+    if source.read(4) not in (b"PK\x03\x04", b"PK\x05\x06"):
         return [source]
     content = source.read()
     try:
@@ -179,20 +195,20 @@ def _unzipped(source: Source, notes: list[str], depth: int = 0) -> list[Source]:
             f"{source.name}: archives may lie {MOST_ARCHIVE_DEPTH} deep, and hold "
             f"{MOST_ARCHIVE_FILES:,} files. Unpack this one first"
         )
-    sources = []
-    for name in _tables(source.name, sorted(entries), notes):
-        entry = entries[name]
+    inside = {}
+    for name, entry in sorted(entries.items()):
         # Python unpacks the other methods with no bound on what one read may give.
-        if entry.flag_bits & 0x61 or entry.compress_type not in (
-            zipfile.ZIP_STORED,
-            zipfile.ZIP_DEFLATED,
-        ):
+        is_usual = entry.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+        if entry.flag_bits & _LOCKED_OR_PATCHED or not is_usual:
             raise InputError(
                 f"{source.name}: it is locked, or packed in a rare way. Unpack it first"
             )
         shown = "".join(each if each.isprintable() else "?" for each in name)
         may_be_other = source.may_be_other or not name.lower().endswith((".csv", ".gz"))
-        share = packed_bytes * entry.compress_size / len(content)
-        member = Source(f"{source.name}/{shown}", Member(archive, entry, share), may_be_other)
-        sources += _unzipped(member, notes, depth + 1)
-    return sources
+        member = Member(archive, entry, packed_bytes * entry.compress_size / len(content))
+        inside[name] = Source(f"{source.name}/{shown}", member, may_be_other)
+    return [
+        each
+        for own in _tables(source.name, inside, notes)
+        for each in _unzipped(own, notes, depth + 1)
+    ]

@@ -49,6 +49,8 @@ def place_periods(
     else:
         problem = "counts periods of unknown length, as no day is whole. Give times of day instead"
         raise sheet.refuse(found, 0, problem)
+    if highest > count + count // 24:
+        raise sheet.refuse(found, 0, f"counts {count} periods on most days, and {highest} on some")
     step_us = DAY_US // count
     notes.append(
         f"{sheet.origins.summary()}: read {found.label!r} as counting periods of "
@@ -88,18 +90,25 @@ def closes_its_day(clocks_us: pl.Series) -> bool:
     return len(back) > 0 and bool(((back >= DAY_US - HOUR_US) & (back < DAY_US)).all())
 
 
-def look_like_ends(spellings: pl.DataFrame, times_us: pl.Series) -> str | None:
-    """Why the times of whole days must mark ends, if they must: they run from 00:30 to 24:00."""
+def look_like_ends(spellings: pl.DataFrame, times_us: pl.Series, zone: str | None) -> str | None:
+    """Why the times of whole days must mark ends, if they must: they run from 00:30 to 24:00.
+
+    The days are those of the file's own clock, or of `zone`.
+    """
     written = spellings["clock_us"]
     if (written == DAY_US).any() and not (written == 0).any():
         return "each day ends at 24:00"
     clocks = (spellings["micros"] + spellings["offset_us"]).drop_nulls().unique().sort().to_numpy()
     if len(clocks) < 24:
         return None
-    first, last = ((clocks[[0, -1]] + MINUTE_US // 2) // MINUTE_US * MINUTE_US).tolist()
-    step_us = np.median(np.diff(clocks))
-    if first % DAY_US != step_us or last % DAY_US:
-        return None
+    edges = [cast(int, times_us.min() or 0), cast(int, times_us.max() or 0)]
     # Whole days of UTC, on a clock that is one interval ahead, look the same.
-    is_utc_day = cast(int, times_us.min()) % DAY_US == 0
-    return None if is_utc_day else "they run from one interval after midnight up to midnight"
+    if edges[0] % DAY_US == 0:
+        return None
+    leads = (from_micros(each).astimezone(ZoneInfo(zone or "UTC")).utcoffset() for each in edges)
+    local = np.array(edges) + [(lead or timedelta()) // timedelta(microseconds=1) for lead in leads]
+    for each in (clocks[[0, -1]], local):
+        first, last = (each + MINUTE_US // 2) // MINUTE_US * MINUTE_US % DAY_US
+        if first == np.median(np.diff(clocks)) and last == 0:
+            return "they run from one interval after midnight up to midnight"
+    return None

@@ -20,7 +20,7 @@ def name_clutter(block: pl.DataFrame, layout: Layout) -> pl.Series | None:
     firsts = (
         runs.unique().cast(pl.String).str.strip_prefix("\ufeff").str.strip_chars().fill_null("")
     )
-    odd = firsts.is_in(["", *layout.header[:1]]) | firsts.str.contains(f"{_TOTAL}|^#|^{_FENCE}")
+    odd = firsts.is_in(["", *layout.header[:1]]) | firsts.str.contains(f"{_TOTAL}|^#|^{_FENCE}|: ")
     gaps = block["0"].has_nulls() or any(block[str(each.position)].has_nulls() for each in needed)
     if not odd.any() and not gaps:
         return None
@@ -32,6 +32,9 @@ def name_clutter(block: pl.DataFrame, layout: Layout) -> pl.Series | None:
     lacking = pl.any_horizontal(False, *(cells[each.position] == "" for each in needed))
     # No time or number starts with such words.
     lacking |= any(each.position == 0 and each.column.kind != "text" for each in needed)
+    # In a list of users nothing else is needed, so there the word alone must show a total.
+    if len(needed) == 1:
+        lacking |= cells[0].str.contains(rf"{_TOTAL}:?$")
     repeats = [
         cells[each.position].str.strip_prefix("\ufeff") == each.label
         for each in own

@@ -28,6 +28,7 @@ def read_texts(sheet: Sheet, found: Found, notes: list[str]) -> pl.Series:
     if found.is_feature:
         # As a label, "none" is an answer: a home with no heating.
         gaps = [word for word in MISSING if word not in ("none", "nil")]
+        texts = texts.str.replace_all(r"[\x00-\x1f\x7f]+", " ").str.strip_chars().replace("", None)
         texts = texts.set(texts.str.to_lowercase().is_in(gaps).fill_null(True), None)
     if sheet.guessed_encoding:
         if (row := first_row(texts.str.contains(_NOT_WESTERN), codes)) is not None:

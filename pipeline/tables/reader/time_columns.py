@@ -27,8 +27,12 @@ def _either(english: str, others: str) -> re.Pattern[str]:
     return any_word(f"{english}|{others.replace(', ', '|')}")
 
 
-_STARTS = _either(r"start\w*|begin\w*|from|first", columns.START_WORDS)
-_ENDS = _either(r"end|ends|ending|ended|endtime|to|until|stop|finish|last|he", columns.END_WORDS)
+_STARTS = _either(r"\w*start\w*|begin\w*|from|first", columns.START_WORDS)
+_ENDS = _either(
+    r"ends?|ended|\w*ending|\w*end(?:time|date)\w*|(?:dt|interval|period|hour|event)end"
+    r"|to|until|stop|finish|last|he",
+    columns.END_WORDS,
+)
 _DATES = _either(r"date|day", columns.DATE_WORDS)
 _CLOCKS = _either(r"time|times|hours?|hr|he|window|period|interval|slot", columns.CLOCK_WORDS)
 # Every word of a header such as "Settlement Period" or "Start hour".
@@ -43,6 +47,7 @@ _CALENDAR = (
     r"day|dy|dd|tag|jour|dia",
 )
 _MINUTE = r"minute|min|mi|mn"
+_SPREADSHEET_CLOCK = re.compile(r"(1899-12-3\d|1900-01-01) .*")
 _WHOLE = re.compile(r"\d{1,4}(\.0)?")
 _COMPACT_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d|[3-6]\d{4}(\.0)?")
 _COUNTED_MOMENT = re.compile(r"\d{9,16}(\.\d+)?|[3-6]\d{4}\.\d+|\d{8}T.*")
@@ -52,6 +57,8 @@ _TIME_OF_DAY = re.compile(r"(?i)[ t](?!0?0:00(:00(\.0+)?)?$)\d\d?([:.h]\d\d| ?[a
 def content(head: Head, position: int) -> Content:
     """A column of midnights counts as dates, since that is how spreadsheets write them."""
     cells = head.cells(position)
+    if head.holds(_SPREADSHEET_CLOCK, position):
+        return "clock"
     if head.holds(DATE, position):
         return "moment" if any(map(_TIME_OF_DAY.search, cells)) else "date"
     if head.holds(_WHOLE, position):
@@ -103,7 +110,7 @@ def find_time(
         if {position, *date} & set(head.named(options.headers(f"interval_{end}"))):
             marks = end
     stated_zone = next(filter(None, map(find_zone, about)), None)
-    zones = [at for at in head.free([position]) if ZONE_KEY.fullmatch(phrase(head.header[at]))]
+    zones = [at for at in head.free([position]) if _holds_zones(head, at)]
     form: Literal["moment", "number", "first"] = "number" if is_count else "moment"
     if column.name != "end" and are_ranges(head.cells(position)):
         form, marks = "first", "start"
@@ -117,6 +124,10 @@ def find_event_end(
     """Where no header says "end": the start's own range, a duration, or a time soon after it."""
     if start.time.form == "first":
         return replace(start, column=column, time=replace(start.time, form="last"))
+    for at in free:
+        if content(head, at) == "clock" and are_ranges(head.cells(at)):
+            time = replace(start.time, form="last", date=start.time.date or (start.position,))
+            return Found(column, head.header[at], at, time)
     lengths = head.named(options.headers("duration"))
     lengths += [at for _, fitting in candidates(head, columns.DURATION, free) for at in fitting]
     if lengths:
@@ -181,6 +192,15 @@ def _counts(head: Head, position: int) -> bool:
 def _rank(head: Head, position: int) -> tuple[int, bool]:
     order = {"moment": 0, "clock": 0, "date": 1, "number": 2, "other": 3}
     return order[content(head, position)], side(head.header[position]) == "end"
+
+
+def _holds_zones(head: Head, position: int) -> bool:
+    """Under any header but "Time zone", a short name such as CT or WEST may be a place."""
+    cells = head.cells(position)
+    are_plain = cells and all(
+        find_zone(cell) == cell and re.match(r"UTC|GMT|\w+/", cell) for cell in cells
+    )
+    return bool(are_plain or ZONE_KEY.fullmatch(phrase(head.header[position])))
 
 
 def _titled(head: Head, names: str) -> int | None:

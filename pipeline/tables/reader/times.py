@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 import polars as pl
@@ -31,7 +32,7 @@ _Spelled = dict[Found, tuple[pl.DataFrame, pl.Series]]
 class Times:
     values: dict[str, pl.Series] = field(default_factory=dict)
     zone: str = ""  # and how it is known
-    marks_end: bool = False  # of a series
+    marks: Literal["start", "end"] | None = None  # of its interval, where a series says or shows
     has_clock: bool = False
     notes: list[str] = field(default_factory=list)
 
@@ -159,18 +160,19 @@ def _place(
         local = next(iter(spellings["zone"].drop_nulls()), None)
         spellings = place_periods(sheet, found, spellings, local, times.notes)
     spread = sheet.layout.spread
-    are_starts = spellings["number"].is_not_null().any() or (spread and spread.by == "time")
+    are_numbered = spellings["number"].is_not_null().any()
+    are_starts = are_numbered or (spread and spread.by == "time")
     if found.time.date and not are_starts:
         clocks = (spellings["micros"] + spellings["offset_us"]).gather(codes.head(_FIRST_ROWS))
         if closes_its_day(clocks):
             later = (pl.col("clock_us") == 0).fill_null(False) * DAY_US
             spellings = spellings.with_columns(pl.col("micros", "clock_us") + later)
     micros = to_utc(sheet, found, spellings, codes, users, times.notes)
-    times.marks_end = found.time.marks == "end" and not are_starts
+    times.marks = "start" if are_numbered else None if are_starts else found.time.marks
     if found.time.marks or are_starts or found.column.lenient:
         return micros
-    if why := look_like_ends(spellings, micros):
-        times.marks_end = True
+    if why := look_like_ends(spellings, micros, options.time_zone):
+        times.marks = "end"
         undo = option("--column", "interval_start", found.label)
         times.notes.append(f"{files}: took the times for ends, as {why}. If not, give {undo}")
     return micros

@@ -18,7 +18,7 @@ ZONE_KEY = re.compile(
 )
 # A figure of its own, such as a total or a price, does not give the table's unit.
 _FIGURE = re.compile(
-    r"\b(?:total|sum|max\w*|peak|price|rate|cost|capacity|contract\w*|limit|souscrite|size)\b"
+    r"^(?=.*\d).*\b(?:total|sum|max\w*|peak|price|rate|cost|capacity|contract\w*|limit|souscrite|size)\b"
     r"|(?<![\w-])\d{1,3}(?: \d+)* ?[km]?wh?\b"
 )
 _OF_TIMES = re.compile(r"\b(?:times|timestamps|dates|hours|intervals|data|readings|time is)\b")
@@ -27,6 +27,14 @@ _ENDING = re.compile(
     r"\b(?:(?:interval|hour|period)s? ending(?! \d)|end of (?:the |each |its )?(?:\w+ ){0,2}"
     r"(?:interval|period|hour)|(?:are|is|marks?) (?:the )?(?:interval|period) end)\b"
 )
+
+
+def _zone_in(line: str) -> str | None:
+    """In a sentence, "est" is a word, and "CT" a state, unless the sentence is about times."""
+    zone = find_zone(line)
+    if zone is None or re.match(r"(?i)utc|gmt|\w+/|.* time", zone):
+        return zone
+    return zone if zone.isupper() and _OF_TIMES.search(phrase(line)) else None
 
 
 @dataclass(frozen=True)
@@ -55,15 +63,24 @@ class Titles:
         if keyed:
             return min(keyed, key=lambda pair: pair[0])[1]
         for line in self._lines():
-            is_about_times = _OF_TIMES.search(phrase(line)) and not re.search(r"\d:\d\d \w", line)
-            zone = find_zone(line) if is_about_times else None
-            # In a sentence, "est" and "west" are words.
-            if zone and not zone.islower() and not _OF_THE_FILE.search(phrase(line)):
-                return zone if len(zone) > 4 or zone.isupper() else None
+            zone, text = _zone_in(line), phrase(line)
+            if (
+                zone
+                and not re.search(r"\d:\d\d", line.replace(zone, ""))
+                and not _OF_THE_FILE.search(text)
+            ):
+                return zone
         return None
 
+    def mentioned_zone(self) -> str | None:
+        return next(filter(None, map(_zone_in, self._lines())), None)
+
     def say_times_are_ends(self) -> bool:
-        return any(_ENDING.search(phrase(line)) for line in self._lines())
+        return any(_ENDING.search(phrase(line)) for line in self._lines()) or any(
+            re.search("time|interval", phrase(key))
+            and re.fullmatch(r"(\w+ )?end(ing)?", phrase(value))
+            for key, value in self._pairs()
+        )
 
     def user_id(self, keys: Sequence[str]) -> tuple[str, str] | None:
         """The first of `keys`, or else of the usual names for a user's id, with its value."""

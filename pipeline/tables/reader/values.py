@@ -1,6 +1,7 @@
 """From a sheet's cells to a table of values, with an account of how it was read."""
 
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import polars as pl
 
@@ -25,7 +26,7 @@ class Interpretation:
     unused: dict[str, list[str]]  # header -> its first labels, where they were looked at
     unit: str = ""
     zone: str = ""
-    marks_end: bool = False  # the times of a series
+    marks: Literal["start", "end"] | None = None  # of its interval, where a series says or shows
     has_clock: bool = False  # some time is more than a date
     codes: int = 0  # missing-value codes
     stated_ids: dict[str, tuple[str, str]] = field(default_factory=dict)  # by file: key, value
@@ -73,7 +74,7 @@ def read_values(sheet: Sheet, request: Request) -> Table:
     values = {each.column.name: read_texts(sheet, each, notes) for each in of_kind("text")}
     values |= {each.column.name: read_booleans(sheet, each) for each in of_kind("boolean")}
     qualifiers = Qualifiers(sheet)
-    more = qualifiers.channels() if request.wants("kwh") else {}
+    more = qualifiers.channels(options.headers("export")) if request.wants("kwh") else {}
     for column in request.columns:
         if column.flag and (rows := qualifiers.flagged(column.flag, notes)) is not None:
             more[column.name] = rows
@@ -123,7 +124,7 @@ def read_values(sheet: Sheet, request: Request) -> Table:
         unused,
         unit,
         times.zone,
-        times.marks_end,
+        times.marks,
         times.has_clock,
         codes,
         sheet.stated_ids,

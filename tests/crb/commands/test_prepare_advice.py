@@ -52,6 +52,10 @@ REFUSED = {
     "two uses": (meters("House kWh,Pool kWh", lambda r: f"@,{r.kwh},3"), 0),
     "channels to choose from": (meters("Channel,kWh", lambda r: f"@,1,{r.kwh}\n@,2,7"), 0),
     "channels to add up": (meters("Channel,kWh", lambda r: f"@,1,{r.kwh - 0.01}\n@,2,0.01"), 1),
+    "exports under an unknown label": (
+        meters("Direction,kWh", lambda r: f"@,I,{r.kwh + r.solar}\n@,E,{r.solar}"),
+        2,
+    ),
     "users under an unknown header": ({"meters.csv": CLEAN.replace("Meter", "Wer")}, 0),
     "no header": (
         {"meters.csv": table("", lambda r: f"{r.key},{r.kwh},x").replace(",x", ",2")},

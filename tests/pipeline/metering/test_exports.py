@@ -189,6 +189,20 @@ def test_a_running_total_may_be_reset_skip_a_reading_or_drop_out(tmp_path):
     assert "running totals, and left a gap at each of 2 resets" in "".join(readings.notes)
 
 
+def test_a_total_under_the_start_of_an_interval_includes_that_interval(tmp_path):
+    text = table("Meter,Interval start,kWh", lambda r: f"{r.key},{r.total + r.kwh:.3f}")
+    assert_is(read(tmp_path, text), without(0, SLOTS))
+
+
+def test_ends_are_not_known_by_their_span_alone(tmp_path):
+    """Without its last reading, a file no longer runs up to midnight."""
+    for shape in (name for name in SHAPES if name.startswith("ends") and "span" not in name):
+        lines = [
+            line for n, line in enumerate(SHAPES[shape].splitlines()[::-1]) if n not in (0, SLOTS)
+        ]
+        assert_is(read(tmp_path, "\n".join(lines[::-1])), without(SLOTS - 1, 2 * SLOTS - 1))
+
+
 def test_totals_that_start_again_each_day(tmp_path):
     def line(r):
         return f"{r.key},{r.total - READINGS[READINGS.index(r) - r.period + 1].total:.3f}"

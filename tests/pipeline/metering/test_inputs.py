@@ -29,6 +29,11 @@ CALENDARS = [
     "Date,Hours|18/07/2024,17:00-19:00|19/07/2024,22:00-01:00",
     "Event date,Event window|18 Jul 2024,5-7 PM|19 Jul 2024,10 p.m. to 1 a.m.",
     "Date,Time|2024-07-18,17h-19h|2024-07-19,22h-1h",
+    "Date,Hours|2024-07-18,HE18-HE19|2024-07-19,HE23-HE1",
+    "Day,Date,Time|Thu,18 July 2024,17.00-19.00|Fri,19 July 2024,22.00-01.00",
+    "Start,Window|2024-07-18 17:00,17:00-19:00|2024-07-19 22:00,22:00-01:00",
+    "Start,Length (half hours)|2024-07-18 17:00,4|2024-07-19 22:00,6",
+    "Date,Begin,Finish,Zone|2024-07-18,15:00,17:00,UTC|2024-07-19,20:00,23:00,UTC",
     "Date,Hours|2024-07-18,17-19|2024-07-19,22-1",
     "Time|2024-07-18 17:00 - 19:00|2024-07-19 22:00 - 01:00",
     "Start|2024-07-18T15:00Z/2024-07-18T17:00Z|2024-07-19T20:00Z/2024-07-19T23:00Z",
@@ -87,6 +92,7 @@ def test_a_frames_own_durations(reader):
             "row 2, column Duration: 'long' is not a duration",
         ),
         ("Start,Duration|2024-07-18 17:00,2|2024-07-19 17:00,90", "has no unit"),
+        ("Start,Periods|2024-07-18 17:00,4", "has no unit"),
         ("Start,Status|2024-07-18 17:00,Cancelled", "every event is cancelled"),
     ],
 )
@@ -166,7 +172,7 @@ def test_every_form_gives_the_same_weather(save, reader, form):
     assert_allclose(series.celsius, CELSIUS)
 
 
-@pytest.mark.parametrize("row", ["Z,M", "Z,-9999", "Z,999.9", "Z,12s", "Z,75", "x,9"])
+@pytest.mark.parametrize("row", ["Z,M", "Z,-9999", "Z,999.9", "Z,12s", "Z,75", "Z,inf", "x,9"])
 def test_one_bad_weather_cell_is_a_gap(save, reader, row):
     text = weather("time,temperature_c", lambda c: c).replace("Z,9|", f"{row}|", 1)
     assert reader.weather(save(text)).celsius.tolist() == CELSIUS[:4] + CELSIUS[5:]

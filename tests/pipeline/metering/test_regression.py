@@ -71,7 +71,7 @@ def by_the_book(kw, celsius, others):
     weights = weights / ((past[:, :3] / spreads[:3] / 2.5) ** 2).max(axis=1).clip(1)
     variances = np.average(past**2, axis=0, weights=weights)
     floors = [variances[0] / 100] * 2 + [1e-4] + [1] * 4 + [variances[0] / 100]
-    penalties = np.array([25] * 3 + [2] * 4 + [25]) * np.maximum(variances[1:], floors)
+    penalties = np.array([25] * 3 + [6] * 4 + [25]) * np.maximum(variances[1:], floors)
 
     def error_kwh(day):
         root = weights[:day, None] ** 0.5

@@ -21,7 +21,7 @@ def read(folder, *lines):
 
 
 def test_columns_become_numbers_or_labels(tmp_path):
-    users = read(tmp_path, HEADER, *map(line, range(12)), line(0))
+    users = read(tmp_path, HEADER, *map(line, range(12)), line(0), "Total;;7,8")
     names = ["user_id", "load_kw", "floor_area", "has_ev", "heating", "area", "zip"]
     assert users.frame.columns == names
     assert users.frame.dtypes == [pl.String, *[pl.Float64] * 3, *[pl.String] * 3]
