@@ -52,7 +52,7 @@ def with_user_ids(
         frame = frame.with_columns(
             user_id=chosen, meter="user_id" if chosen == "account" else "meter"
         )
-    return frame.drop("account", strict=False)
+    return frame
 
 
 def _ids_of_files(

@@ -102,8 +102,8 @@ def read_meters(
     series, impossible = without_impossible(series, rules.max_kw)
     intake.left_out["impossible"] += impossible
     notes += series.notes
-    if any(CONFLICTING in note for note in notes) and (advice := _advice(intake.interpretations)):
-        notes.append(advice)
+    if any(CONFLICTING in note for note in notes) and (hint := _advice(intake.interpretations)):
+        notes.append(hint)
     readings = net_channels(series, rules.exports == "net", notes)
     if not len(readings.kwh):
         raise InputError(

@@ -14,7 +14,7 @@ STATUS = any_word(
 )
 _SUBJECT = (
     r"(?:(?:is|was|has|in|current|event|customer|user|participant|member|account|meter|interval"
-    r"|read|reading|usage|data|value|signal|dispatch|sms|email|message|notification|alert"
+    r"|read|reading|usage|data|value|signal|dispatch|notification|alert"
     r"|program|programme|dr|test|trial|experiment|experimental|study) )*"
 )
 _SUFFIX = (
@@ -79,7 +79,8 @@ NOT_SIGNALLED = Flag(
     r"|not (?:notified|sent|signall?ed|called|dispatched)",
     r"control|ctrl|comparison|placebo|withheld|excluded|skipped|suppressed|declined|failed|bounced"
     r"|undeliverable|no (?:signal|notification|treatment)",
-    r"notif(?:ied|y|ication)|sent|delivered|contacted|alerted|messaged|invited|targeted|included"
+    r"(?:(?:sms|text|e ?mail|message|push) )?(?:sent|delivered)|notif(?:ied|y|ication)"
+    r"|contacted|alerted|messaged|invited|targeted|included"
     r"|signall?ed|called|dispatched|selected|treat(?:ed|ment)|enroll?ed|participat(?:ed|ing)"
     r"|opt(?:ed)? ?in|received",
 )

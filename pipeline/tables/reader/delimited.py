@@ -37,8 +37,11 @@ class _Piece:
     lines: int
 
 
-def find_dialect(name: str, head: str, request: Request) -> Dialect:
-    """The separator is the one under which the wanted columns appear."""
+def find_dialect(name: str, head: str, request: Request, known: Sequence[str]) -> Dialect:
+    """The separator is the one under which the wanted columns appear.
+
+    `known` is the header of the file before, which spares a search among this one's titles.
+    """
     failures, fitting = [], []
     refusal = None
     for separator in [each for each in _SEPARATORS if each in head] or [","]:
@@ -48,7 +51,7 @@ def find_dialect(name: str, head: str, request: Request) -> Dialect:
             for row in islice(reader, HEAD_ROWS):
                 rows.append([cell.strip() for cell in row])
                 lines.append(reader.line_num)
-            layout = find_layout(name, rows, request)
+            layout = find_layout(name, rows, request, known)
         except csv.Error as error:
             failures.append(NoTable(f"{name}: this is not a table ({error})", -1))
         except NoTable as failure:
@@ -68,7 +71,7 @@ def find_dialect(name: str, head: str, request: Request) -> Dialect:
 
 
 def _lines(text: str) -> io.StringIO:
-    return io.StringIO(re.sub(r"\r+\n", "\n", text), newline="")
+    return io.StringIO(re.sub(r"\r+\n", "\n", text) if "\r" in text else text, newline="")
 
 
 def read_delimited(sources: Sequence[Source], dialect: Dialect, request: Request) -> Sheet:

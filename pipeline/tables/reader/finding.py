@@ -42,11 +42,12 @@ class NoTable(InputError):
         self.matched, self.width = matched, width
 
 
-def find_layout(name: str, rows: Rows, request: Request) -> Layout:
-    """`rows` are the file's first rows, as trimmed text."""
+def find_layout(name: str, rows: Rows, request: Request, known: Sequence[str] = ()) -> Layout:
+    """`rows` are the file's first rows, as trimmed text. `known` is another file's header."""
     nearest: tuple[tuple[int, int], int, Head, list[Found]] | None = None
+    titles = rows.index(list(known)) if known and list(known) in rows else 0
     for number, row in enumerate(rows):
-        if not any(row):
+        if number < titles or not any(row):
             continue
         head = _head(name, rows, number, request)
         is_data = any(map(DATE.match, row)) and not (request.is_series and interval_starts(row))

@@ -52,12 +52,14 @@ def read_sheets(sources: Sequence[Source], request: Request, notes: list[str]) -
 
     def forms() -> Iterator[tuple[Source, _Form]]:
         by_first_line: dict[bytes, Dialect] = {}
+        header: Sequence[str] = ()
         for source in sources:
             form = None
             with passing_over(source):
-                form = _form(source, request, by_first_line, len(sources) > 1)
+                form = _form(source, request, by_first_line, header, len(sources) > 1)
                 if form is None:
                     notes.append(f"{source.name}: left out, as it is empty")
+            header = form.layout.header if isinstance(form, Dialect) else header
             if form is not None:
                 yield source, form
 
@@ -80,7 +82,11 @@ def read_sheets(sources: Sequence[Source], request: Request, notes: list[str]) -
 
 
 def _form(
-    source: Source, request: Request, by_first_line: dict[bytes, Dialect], may_be_empty: bool
+    source: Source,
+    request: Request,
+    by_first_line: dict[bytes, Dialect],
+    last_header: Sequence[str],
+    may_be_empty: bool,
 ) -> _Form | None:
     if isinstance(source.content, pl.DataFrame):
         return find_typed_layout(source, request)
@@ -105,7 +111,7 @@ def _form(
         return "json"
     if NEM_START.match(text):
         return "nem12"
-    dialect = find_dialect(source.name, decoder.head(source), request)
+    dialect = find_dialect(source.name, decoder.head(source), request, last_header)
     # The header alone settles the layout, unless cells had a say in it.
     is_plain = dialect.layout.header and dialect.lines_above == 1 and not request.features
     if is_plain and first_line and is_data:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from crb.pipeline.tables.units import Unit, find_unit
 from crb.pipeline.tables.wording import words
@@ -13,6 +13,7 @@ MISSING = [
     *("nan", "null", "none", "nil", "na", "n/a", "#n/a", "<na>", "-", "--", "–", "?", "\\n", "---"),
     *("n.a.", "missing", "no data", "unknown", "err", "error"),
 ]
+_IS_MISSING = frozenset(MISSING)
 CLOCK = re.compile(
     r"(?i)(?!\d+\.\d+\.\d{4})(1899-12-3\d |1900-01-01 )?"
     r"\d\d?([:.h]\d\d|\s*[ap]\.?m\.?|h)([:.\d]*\s*([ap]\.?m\.?)?)( ?[-–+].*| to .*| ?[a-z]{1,4})?"
@@ -30,14 +31,17 @@ Rows = Sequence[Sequence[str]]
 
 def share_like(pattern: re.Pattern[str], sample: Rows, position: int) -> float:
     """The share of a column's filled cells that look like `pattern`."""
-    cells = _filled(sample, position)
+    return _share(pattern, _filled(sample, position))
+
+
+def _share(pattern: re.Pattern[str], cells: Sequence[str]) -> float:
     test = pattern.match if pattern is DATE else pattern.fullmatch
-    return sum(bool(test(cell)) for cell in cells) / max(len(cells), 1)
+    return sum(map(bool, map(test, cells))) / max(len(cells), 1)
 
 
 def _filled(sample: Rows, position: int) -> list[str]:
     cells = (row[position] for row in sample if position < len(row))
-    return [cell for cell in cells if cell and cell.lower() not in MISSING]
+    return [cell for cell in cells if cell and cell.lower() not in _IS_MISSING]
 
 
 @dataclass(frozen=True)
@@ -46,12 +50,18 @@ class Head:
     header: Sequence[str]
     units: Sequence[str]  # the row of units, if there is one
     sample: Rows
+    _cells: dict[int, list[str]] = field(default_factory=dict, init=False)
+    _shares: dict[tuple[str, int], float] = field(default_factory=dict, init=False)
 
     def cells(self, position: int) -> list[str]:
-        return _filled(self.sample, position)
+        if position not in self._cells:
+            self._cells[position] = _filled(self.sample, position)
+        return self._cells[position]
 
     def holds(self, pattern: re.Pattern[str], position: int) -> bool:
-        return share_like(pattern, self.sample, position) > 0.5
+        if (key := (pattern.pattern, position)) not in self._shares:
+            self._shares[key] = _share(pattern, self.cells(position))
+        return self._shares[key] > 0.5
 
     def below(self, position: int) -> str:
         return self.units[position] if position < len(self.units) else ""

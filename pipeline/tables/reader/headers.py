@@ -1,7 +1,8 @@
 """Which header stands for which column."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import lru_cache
 
 from crb.pipeline.tables.columns import Column
 from crb.pipeline.tables.reader.head import Head
@@ -11,6 +12,7 @@ from crb.pipeline.tables.wording import any_word, option, phrase, squeezed
 from crb.schemas.errors import InputError
 
 
+@lru_cache(maxsize=1 << 14)
 def fits(text: str, name: str) -> bool:
     """Whether a header's `phrase` is a name, in which `*` stands for any words."""
     if "*" not in name:
@@ -25,8 +27,22 @@ def accepts(column: Column, unit: Unit | None) -> bool:
     return unit.quantity in (column.unit.quantity, "power" * column.takes_power)
 
 
-def candidates(head: Head, column: Column, free: Sequence[int]) -> Iterator[tuple[str, list[int]]]:
+def candidates(head: Head, column: Column, free: Sequence[int]) -> list[tuple[str, list[int]]]:
     """Each of a column's names with the positions that fit it, the likeliest name first."""
+    return _candidates(
+        head.name if head.units else "", tuple(head.header), tuple(head.units), column, tuple(free)
+    )
+
+
+@lru_cache(maxsize=256)  # A folder of thousands of files has few headers.
+def _candidates(
+    file: str,
+    header: tuple[str, ...],
+    below: tuple[str, ...],
+    column: Column,
+    free: tuple[int, ...],
+) -> list[tuple[str, list[int]]]:
+    head = Head(file, header, below, ())
     texts = {at: phrase(head.header[at]) for at in free}
     if column.excludes:
         texts = {
@@ -43,10 +59,12 @@ def candidates(head: Head, column: Column, free: Sequence[int]) -> Iterator[tupl
             {at: without_unit(head.header[at], units[at], instead) for at in usable}
             for instead in (phrase(column.unit.symbol), "")
         ]
-    for name in (column.name, *column.synonyms):
-        for reading in readings:
-            if fitting := [at for at, text in reading.items() if fits(text, name)]:
-                yield name, fitting
+    return [
+        (name, fitting)
+        for name in (column.name, *column.synonyms)
+        for reading in readings
+        if (fitting := [at for at, text in reading.items() if fits(text, name)])
+    ]
 
 
 def refuse_rivals(

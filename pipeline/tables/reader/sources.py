@@ -136,9 +136,9 @@ def list_sources(paths: Sequence[TableSource], role: str) -> tuple[list[Source],
                 )
                 for file in files
             }
-            sources += [
-                each for own in _tables(str(path), inside, notes) for each in _unzipped(own, notes)
-            ]
+            for own in _tables(str(path), inside, notes):
+                # Opening thousands of CSV files once more would show in the time.
+                sources += [own] if own.name.endswith(".csv") else _unzipped(own, notes)
         else:
             # A pipe gives its bytes only once.
             is_pipe = path.exists() and not path.is_file()
