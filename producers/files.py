@@ -12,8 +12,11 @@ from pydantic import ValidationError
 from crb.pipeline.tables import columns
 from crb.pipeline.tables.columns import Column
 from crb.pipeline.tables.event_log import OUTCOME_FLAGS, heed_outcome_flags
+from crb.pipeline.tables.flags import LEFT
 from crb.pipeline.tables.read_options import ReadOptions
-from crb.pipeline.tables.table import Table, read_table
+from crb.pipeline.tables.table import Table, find_files, read_table
+from crb.pipeline.tables.users import user_features
+from crb.pipeline.tables.wording import words
 from crb.schemas.errors import InputError, describe
 from crb.schemas.inputs import PER_USER, Batch, Context
 from crb.schemas.program import Program
@@ -63,7 +66,10 @@ class Loaded:
 def load_messages(
     kind: str, source: Path, program: Program, options: ReadOptions, now: datetime
 ) -> Loaded:
-    table = read_table(source, _COLUMNS[kind], options, features=kind == "contexts")
+    if kind == "enrollments":
+        table = _read_enrollments(source, options)
+    else:
+        table = read_table(source, _COLUMNS[kind], options, features=kind == "contexts")
     notes = list(table.notes)
     if table.frame.is_empty():
         raise InputError(f"{table.origins.summary()}: there are no rows below the header")
@@ -73,28 +79,67 @@ def load_messages(
         cancelled = table.frame["event_id"].filter(table.flagged("is_cancelled"))
         table = table.without(table.frame["event_id"].is_in(cancelled.implode()).fill_null(True))
         notes.append("Cancelled events are not published. One that already was, stands.")
-    frame = table.frame.drop("is_cancelled", "has_left", strict=False)
+    frame = table.frame.drop("is_cancelled", strict=False)
     stamp = "announced_at" if kind == "contexts" else "observed_at"
     if stamp not in frame or frame[stamp].has_nulls():
         notes.append(f"Where {stamp} is not given, it is now: {now:%Y-%m-%d %H:%M:%S} UTC.")
         given = pl.col(stamp) if stamp in frame else pl.lit(None, pl.Datetime("us", "UTC"))
         frame = frame.with_columns(given.fill_null(now).alias(stamp))
-    if kind == "enrollments":
-        action = pl.col("action").str.to_lowercase() if "action" in frame else pl.lit("join")
-        has_left = pl.when(table.flagged("has_left"))
-        # Only an absence has a start and an end, and who has left is absent for good.
-        dates = [
-            has_left.then(None).otherwise(name).alias(name)
-            for name in ("start", "end")
-            if name in frame
-        ]
-        frame = frame.with_columns(*dates, action=has_left.then(pl.lit("leave")).otherwise(action))
     table = replace(table, frame=frame)
+    if kind == "enrollments":
+        return Loaded(len(frame), [], list(_enrollments(table, notes)), notes)
     if kind == "contexts":
         return Loaded(len(frame), list(_contexts(table, program)), [], notes)
     if kind == "observations":
         _require_known_states(table, program)
     return Loaded(len(frame), [], list(_batches(kind, table)), notes)
+
+
+def _read_enrollments(source: Path, options: ReadOptions) -> Table:
+    """A feature that cannot be read must not cost a user their opt-out."""
+    wanted, files = _COLUMNS["enrollments"], find_files(source)
+    try:
+        return read_table(files, (*wanted, columns.LOAD_KW), options, features="labels too")
+    except InputError as error:
+        if "load_kw" in options.columns:
+            raise
+        table = read_table(files, wanted, options)
+        return replace(table, notes=(*table.notes, f"Sent no features: {error}"))
+
+
+def _enrollments(table: Table, notes: list[str]) -> Iterator[Batch]:
+    frame = table.frame
+    action = pl.col("action").str.to_lowercase() if "action" in frame else pl.lit("join")
+    leaves = pl.when(pl.lit(table.flagged("has_left")) & (action != "leave"))
+    # The dates on such a row are those of the enrollment, and not of the leaving.
+    dates = [
+        leaves.then(None).otherwise(name).alias(name) for name in ("start", "end") if name in frame
+    ]
+    frame = frame.with_columns(*dates, action=leaves.then(pl.lit("leave")).otherwise(action))
+    own = [each.name for each in _COLUMNS["enrollments"] if each.name in frame and not each.flag]
+
+    statuses = {
+        "_".join(words(header))
+        for each in table.interpretations
+        for key, header in each.columns.items()
+        if key in ("status", LEFT.meaning)
+    }
+    kept = tuple(name for name in table.features if name not in {"status", *statuses})
+    features = pl.DataFrame(user_features(replace(table, features=kept), notes))
+    table = replace(table, frame=frame.select(own))
+    if not features.width:
+        yield from _batches("enrollments", table)
+        return
+    notes.append(f"Sent these columns as features: {', '.join(features.columns)}.")
+    # A null makes the workers forget a feature, which a row about an absence does not mean.
+    filled = pl.all().forward_fill().backward_fill().over(frame["user_id"])
+    features = features.select(filled)
+    is_known = features.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
+    for rows, has_features in ((is_known, True), (~is_known, False)):
+        if rows.any():
+            (part,) = _batches("enrollments", table.without(~rows))
+            known = features.filter(rows).to_dict(as_series=False) if has_features else None
+            yield part.model_copy(update={"features": known})
 
 
 def _contexts(table: Table, program: Program) -> Iterator[Context]:

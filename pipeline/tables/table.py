@@ -1,7 +1,7 @@
 """The one reader of people's tables. docs/data.md lists the forms that it takes."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -22,8 +22,21 @@ from crb.pipeline.tables.wording import squeezed
 from crb.schemas.errors import InputError
 
 
+@dataclass(frozen=True)
+class Files:
+    """What a source stands for. It can be read twice, even if it came through a pipe."""
+
+    name: str
+    sources: list[Source]
+    notes: list[str]
+
+
+def find_files(source: TableSource, role: str = "data") -> Files:
+    return Files(source_name(source, role), *list_sources([source], role))
+
+
 def read_table(
-    source: TableSource,
+    source: TableSource | Files,
     columns: Sequence[Column],
     options: ReadOptions,
     *,
@@ -38,15 +51,16 @@ def read_table(
     Messages call a frame after its `role`. `among_others` says that the options also serve other
     tables, so the caller must `check_options`.
     """
-    sources, notes = list_sources([source], role)
+    files = source if isinstance(source, Files) else find_files(source, role)
+    notes = list(files.notes)
     options = options_for(columns, options) if among_others else options
-    parts = list(read_parts(sources, columns, options, notes, features=features))
+    parts = list(read_parts(files.sources, columns, options, notes, features=features))
     if not parts:
-        raise InputError(f"{source}: every file in the folder is empty")
+        raise InputError(f"{files.name}: every file in the folder is empty")
     frame = _joined([part.frame for part in parts])
     found = tuple(dict.fromkeys(name for part in parts for name in part.features))
     accounts = tuple(each for part in parts for each in part.interpretations)
-    _check_mapping(source_name(source, role), columns, options, frame.columns)
+    _check_mapping(files.name, columns, options, frame.columns)
     if not among_others:
         check_options(options, accounts)
     sizes = np.concatenate([np.diff(part.origins.first) for part in parts])

@@ -9,7 +9,9 @@ from crb.pipeline.tables import columns
 from crb.pipeline.tables.frames import TableSource
 from crb.pipeline.tables.read_options import ReadOptions
 from crb.pipeline.tables.table import Table, read_table
+from crb.pipeline.tables.wording import some
 from crb.schemas.errors import InputError
+from crb.schemas.fields import MAX_FEATURES, MAX_ID_LENGTH, MAX_KWH
 
 USER_COLUMNS = (columns.USER_ID, columns.LOAD_KW)
 _NEARLY_UNIQUE = 0.8
@@ -51,15 +53,19 @@ def user_features(table: Table, notes: list[str]) -> list[pl.Series]:
     features = []
     for name in [columns.LOAD_KW.name, *table.features]:
         cells = table.frame.get_column(name, default=None)
-        if cells is None or cells.null_count() == len(cells):
+        if cells is None or len(name) > MAX_ID_LENGTH or cells.null_count() == len(cells):
             continue
-        if cells.dtype != pl.String:
+        if cells.dtype == pl.Float64 and (cells.abs() > MAX_KWH).any():
+            notes.append(f"left out the column {name}, whose numbers are too large to be measures")
+        elif cells.dtype != pl.String:
             features.append(cells.cast(pl.Float64))
         elif _identifies(cells, table.frame["user_id"]):
             notes.append(f"left out the column {name}, whose text is nearly unique to each user")
         else:
             features.append(cells)
-    return features
+    if beyond := [each.name for each in features[MAX_FEATURES:]]:
+        notes.append(f"left out the features after the first {MAX_FEATURES}: {some(beyond)}")
+    return features[:MAX_FEATURES]
 
 
 def _identifies(labels: pl.Series, user_ids: pl.Series) -> bool:

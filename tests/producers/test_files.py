@@ -54,3 +54,34 @@ def test_outcomes_are_in_kwh_and_unknown_where_the_file_says_so(load):
     assert load("outcomes", text).batches[0].each("reduction_kwh") == [1.5, None, None]
     with pytest.raises(InputError, match="the unit is kW"):
         load("outcomes", text.replace("Wh", "kW"), columns={"reduction_kwh": "Reduction (kW)"})
+
+
+def test_further_columns_are_sent_as_features(load):
+    header = "user,Name,Avg load (W),Heating,Status"
+    loaded = load("enrollments", f"{header}|a,A,1500,gas,Active|b,B,,oil,Active|c,C,,,Opted out")
+    described, bare = loaded.batches
+    assert described.features == {"load_kw": [1.5, None], "heating": ["gas", "oil"]}
+    assert (bare.user_id, bare.action, bare.features) == (["c"], "leave", None)
+    assert "Sent these columns as features: load_kw, heating." in loaded.notes
+
+
+def test_a_row_about_an_absence_does_not_erase_a_feature(load):
+    away = "a,unavailable,2024-08-01T00:00Z,2024-08-09T00:00Z,"
+    (batch,) = load("enrollments", f"user,action,start,end,rooms|a,join,,,3|{away}").batches
+    assert (batch.action, batch.features) == (["join", "unavailable"], {"rooms": [3, 3]})
+
+
+def test_only_as_many_features_are_sent_as_a_program_may_have(load):
+    names = [f"x{n}" for n in range(70)]
+    loaded = load("enrollments", f"user,{','.join(names)}|a{',2' * 70}")
+    assert list(loaded.batches[0].features) == names[:64]
+    assert "after the first 64: x64" in "".join(loaded.notes)
+
+
+def test_a_bad_feature_costs_no_opt_out(crb):
+    crb("init", "p.toml")
+    result = crb(
+        "produce", "enrollments", "--program", "p.toml", stdin="user,action,load\na,leave,high"
+    )
+    assert "Sent no features: standard input, row 2, column load" in result.stderr
+    assert "Rows: 1." in result.stderr
