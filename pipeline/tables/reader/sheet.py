@@ -57,14 +57,14 @@ class Sheet:
         label = "".join(each if each.isprintable() else " " for each in found.label)
         return InputError(f"{self.origins.where(position)}, column {label}: {shown} {problem}")
 
-    def spellings(self, found: Found) -> tuple[pl.Series, pl.Series]:
+    def spellings(self, found: Found, trim: bool = True) -> tuple[pl.Series, pl.Series]:
         """A column's distinct texts, trimmed, and each row's position among them."""
         cells = self.cells[found.column.name]
         assert isinstance(cells.dtype, pl.Categorical)
         codes = cells.to_physical()
         every_code = pl.int_range(cast(int, codes.max() or 0) + 1, dtype=pl.UInt32, eager=True)
         texts = every_code.cat.to(cells.dtype, strict=False).cast(pl.String).alias("text")
-        return texts.str.strip_chars().replace("", None), codes
+        return (texts.str.strip_chars() if trim else texts).replace("", None), codes
 
 
 def by_row(values: pl.Series, codes: pl.Series) -> pl.Series:

@@ -1,5 +1,7 @@
 """Cells as ids, labels, and yes or no."""
 
+import re
+
 import polars as pl
 
 from crb.pipeline.tables.flags import NO, YES
@@ -9,6 +11,11 @@ from crb.pipeline.tables.reader.sheet import Sheet, by_row, first_row
 from crb.schemas.fields import MAX_ID_LENGTH
 
 YES_OR_NO = dict.fromkeys(YES, True) | dict.fromkeys(NO, False)
+# `crb export` writes ids as the workers know them, where " a" and "a" are two users.
+_EXPORT_HEADER = re.compile(
+    r"event_id,start,end,context,user_id,signalled,reduction_kwh(,baseline_bias_kwh)?(,state)?"
+    r"(,cohort)?(,propensity)?,announced_at,observed_at"
+)
 # Western words have a few accented letters among plain ones. Other scripts, read as
 # Windows-1252, give long runs of them, and symbols.
 _NOT_WESTERN = (
@@ -18,13 +25,15 @@ _NOT_WESTERN = (
 
 def read_texts(sheet: Sheet, found: Found, notes: list[str]) -> pl.Series:
     """Categorical text that keeps the rules of `crb.schemas.fields.Id`."""
-    texts, codes = sheet.spellings(found)
-    if sheet.separator:
-        # Spreadsheets keep a cell as text with ="007", and `writing` does with an apostrophe.
-        texts = texts.str.replace(r'^="(.+)"$', "$1").str.replace(r"^'('*[=+\-@])", "$1")
-    # Portals put an apostrophe before a long number, so that a spreadsheet keeps its digits.
-    texts = texts.str.replace(r"^'(\d+)$", "$1")
-    texts = texts.str.normalize("NFC").str.replace_all("\xa0", " ")
+    is_export = bool(_EXPORT_HEADER.fullmatch(",".join(sheet.layout.header)))
+    texts, codes = sheet.spellings(found, trim=not is_export)
+    if not is_export:
+        # Portals keep a long number's digits from a spreadsheet with ="007" or '007.
+        texts = texts.str.replace(r'^="(.+)"$', "$1") if sheet.separator else texts
+        texts = texts.str.replace(r"^'(\d+)$", "$1").str.normalize("NFC")
+        texts = texts.str.replace_all("\xa0", " ")
+    if sheet.separator:  # `writing` puts an apostrophe before what a spreadsheet would run.
+        texts = texts.str.replace(r"^'('*[=+\-@])", "$1")
     if found.is_feature:
         # As a label, "none" is an answer: a home with no heating.
         gaps = [word for word in MISSING if word not in ("none", "nil")]

@@ -6,6 +6,7 @@ from numpy.testing import assert_array_equal
 from crb.pipeline.arrays import UNKNOWN
 from crb.pipeline.tables.event_log import read_event_log
 from crb.pipeline.tables.read_options import ReadOptions
+from crb.pipeline.tables.writing import write_table
 from crb.schemas.errors import InputError
 from crb.schemas.fields import HOUR_US, to_micros
 from tests.support.tables import utc
@@ -132,3 +133,15 @@ def test_a_cancelled_row_goes_and_signalled_outranks_other_columns(read):
     assert (log.event_ids, log.signalled.sum()) == (("c", "a"), 1)
     assert_array_equal(log.reduction_kwh, [[3, np.nan], [np.nan, 0.5]])
     assert "kept the column signalled" in "".join(log.notes)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "tsv.gz", "jsonl", "parquet", "xlsx"])
+def test_an_export_keeps_its_ids_exactly_and_other_files_are_tidied(tmp_path, suffix):
+    ids = [" a", "a", "a ", "a\xa0", "'007", "007", '="007"', "e\u0301", "é"]
+    start, path = utc(2024, 7, 1, 17), tmp_path / f"log.{suffix}"
+    event = {"event_id": "e", "start": start, "end": utc(2024, 7, 1, 18), "context": "hot"}
+    log = pl.DataFrame(event | {"user_id": ids, "signalled": True, "reduction_kwh": 1.0})
+    write_table(log.with_columns(announced_at="start", observed_at="end"), path)
+    assert sorted(read_event_log(path, ReadOptions()).user_ids) == sorted(ids)
+    write_table(log.filter(pl.col("user_id") != '="007"'), path)
+    assert read_event_log(path, ReadOptions()).user_ids == ("007", "a", "é")
