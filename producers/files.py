@@ -31,6 +31,7 @@ _COLUMNS = {
         columns.CONTEXT.optional(),
         columns.BUDGET.optional(),
         Column("mode", "text").optional(),
+        columns.REVISION,
         columns.CANCELLED,
     ),
     "enrollments": (
@@ -69,17 +70,16 @@ def load_messages(
     if kind == "enrollments":
         table = _read_enrollments(source, options)
     else:
-        table = read_table(source, _COLUMNS[kind], options, features=kind == "contexts")
+        wanted = _beside_bins(program) if kind == "contexts" else _COLUMNS[kind]
+        table = read_table(source, wanted, options, features=kind == "contexts")
     notes = list(table.notes)
     if table.frame.is_empty():
         raise InputError(f"{table.origins.summary()}: there are no rows below the header")
     if kind == "outcomes":
         table = heed_outcome_flags(table, notes)
     elif "is_cancelled" in table.frame:
-        cancelled = table.frame["event_id"].filter(table.flagged("is_cancelled"))
-        table = table.without(table.frame["event_id"].is_in(cancelled.implode()).fill_null(True))
-        notes.append("Cancelled events are not published. One that already was, stands.")
-    frame = table.frame.drop("is_cancelled", strict=False)
+        table = _with_cancellations(table, notes)
+    frame = table.frame
     stamp = "announced_at" if kind == "contexts" else "observed_at"
     if stamp not in frame or frame[stamp].has_nulls():
         notes.append(f"Where {stamp} is not given, it is now: {now:%Y-%m-%d %H:%M:%S} UTC.")
@@ -93,6 +93,32 @@ def load_messages(
     if kind == "observations":
         _require_known_states(table, program)
     return Loaded(len(frame), [], list(_batches(kind, table)), notes)
+
+
+def _beside_bins(program: Program) -> list[Column]:
+    """A header that the program's bins ask for stays a feature."""
+    bins = {name.replace("_", " ") for name in program.contexts.bins or ()}
+    return [
+        replace(each, synonyms=tuple(name for name in each.synonyms if name not in bins))
+        for each in _COLUMNS["contexts"]
+        if each.required or each.name.replace("_", " ") not in bins or each.name == "budget"
+    ]
+
+
+def _with_cancellations(table: Table, notes: list[str]) -> Table:
+    """Only a revision can call an event off. Its row may leave the times to the event's others."""
+    is_first = pl.col("revision").fill_null(0) == 0 if "revision" in table.frame else pl.lit(True)
+    cancelled = pl.col("is_cancelled").fill_null(False)
+    never_held = is_first & (is_first & cancelled).any().over("event_id")
+    times = pl.col("start", "end")
+    known = times.forward_fill().backward_fill().over("event_id")
+    frame = table.frame.with_columns(known, cancelled=cancelled).drop("is_cancelled")
+    if (left_out := table.frame.select(never_held).to_series()).any():
+        notes.append(
+            "Cancelled events with no revision are not published. To call off one that already "
+            "was, give it a revision above 0."
+        )
+    return replace(table, frame=frame).without(left_out)
 
 
 def _read_enrollments(source: Path, options: ReadOptions) -> Table:
@@ -147,9 +173,12 @@ def _contexts(table: Table, program: Program) -> Iterator[Context]:
         fields = {name: value for name, value in row.items() if value is not None}
         features = {name: fields.pop(name) for name in table.features if name in fields}
         features.pop("version", None)
+        if "revision" in fields and fields["revision"].is_integer():
+            fields["revision"] = int(fields["revision"])
         try:
             context = Context.model_validate(fields | {"features": features})
-            program.contexts.locate(context.context, context.features)
+            if not context.cancelled:
+                program.contexts.locate(context.context, context.features)
         except (ValidationError, InputError) as error:
             problem = describe(error) if isinstance(error, ValidationError) else error
             raise InputError(f"{table.where(position)}: {problem}") from None

@@ -11,7 +11,8 @@ from crb.revision_commands import cancel, revise
 
 _COLUMNS = {
     "contexts": "event_id, start, end, and context or the features of the program's bins; "
-    "optional announced_at, budget and mode",
+    "optional announced_at, budget, mode, revision and cancelled (which calls a published event "
+    "off, with a revision above 0)",
     "enrollments": "user_id; optional action (join, leave or unavailable), start, end, cohort "
     "and observed_at",
     "observations": "user_id and state; optional observed_at",

@@ -119,6 +119,9 @@ OBSERVED_AT = Column("observed_at", "time", synonyms=_names(f"observed, {_WHEN}"
 OUTCOME_OBSERVED_AT = replace(OBSERVED_AT, synonyms=("observed",)).optional()
 CONTEXT = Column("context", "text", synonyms=_names("context label"))
 BUDGET = Column("budget", "number", limits=(0, 1e9))
+REVISION = Column(
+    "revision", "number", synonyms=_names("revision number, rev"), limits=(0, 1e9)
+).optional()
 STATE = Column("state", "text", synonyms=_names("user state"))
 COHORT = Column("cohort", "text", synonyms=_names("segment"))
 ACTION = Column("action", "text")

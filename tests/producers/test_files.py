@@ -85,3 +85,25 @@ def test_a_bad_feature_costs_no_opt_out(crb):
     )
     assert "Sent no features: standard input, row 2, column load" in result.stderr
     assert "Rows: 1." in result.stderr
+
+
+REVISED = "event,start,end,context,revision,cancelled|a,2024-07-18T17:00Z,2024-07-18T19:00Z,hot,,no"
+
+
+def test_revisions_and_cancellations_are_published(load):
+    later = "a,2024-07-18T18:00Z,2024-07-18T20:00Z,hot,1,|a,,,,2,yes"
+    loaded = load("contexts", f"{REVISED}|{later}|b,2024-07-19T17:00Z,2024-07-19T19:00Z,hot,0,yes")
+    sent = [
+        (c.event_id, c.revision, c.cancelled, c.start.hour, c.features) for c in loaded.contexts
+    ]
+    assert sent == [("a", 0, False, 17, {}), ("a", 1, False, 18, {}), ("a", 2, True, 18, {})]
+    assert "give it a revision above 0" in "".join(loaded.notes)
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [("a,,,,1.5,yes", "row 3: revision"), ("b,,,,1,yes", "row 3: start"), ("a,,,,-1,", "between")],
+)
+def test_a_bad_revision_is_refused_with_its_row(load, row, message):
+    with pytest.raises(InputError, match=message):
+        load("contexts", f"{REVISED}|{row}")
