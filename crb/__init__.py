@@ -27,6 +27,7 @@ from crb.version import __version__
 if TYPE_CHECKING:
     from crb.api.backtest import BacktestResult, backtest
     from crb.api.engine import Engine
+    from crb.api.forecast import Forecast
     from crb.api.prepare import prepare
     from crb.pipeline.planning.problem import Problem, Solution
     from crb.pipeline.planning.solve import solve
@@ -37,6 +38,7 @@ __all__ = [
     "BacktestResult",
     "Decision",
     "Engine",
+    "Forecast",
     "InputError",
     "Problem",
     "Solution",
@@ -52,6 +54,7 @@ _HOMES = {
     "backtest": "crb.api.backtest",
     "Decision": "crb.schemas.outputs",
     "Engine": "crb.api.engine",
+    "Forecast": "crb.api.forecast",
     "prepare": "crb.api.prepare",
     "InputError": "crb.schemas.errors",
     "Problem": "crb.pipeline.planning.problem",

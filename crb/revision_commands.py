@@ -6,42 +6,32 @@ from typing import Any
 
 import click
 
-from crb import options, terminal
+from crb import event_options, options, terminal
 
-_TIME = click.DateTime(["%Y-%m-%dT%H:%M%z", "%Y-%m-%dT%H:%M:%S%z"])
 _announced_at = click.option(
     "--announced-at",
-    type=_TIME,
+    type=event_options.TIME,
     metavar="TIME",
     help="[default: now for a live event, or else as before]",
 )
-
-
-def _features(
-    _: click.Context, __: click.Parameter, pairs: tuple[str, ...]
-) -> dict[str, float] | None:
-    try:
-        return {name: float(value) for name, value in (pair.split("=") for pair in pairs)} or None
-    except ValueError:
-        raise click.BadParameter("write NAME=NUMBER, such as temperature_c=35") from None
 
 
 @click.command()
 @click.argument("event_id")
 @options.program
 @options.broker
-@click.option("--start", type=_TIME, metavar="TIME", help="Move it, as in 2025-07-01T18:00Z.")
-@click.option("--end", type=_TIME, metavar="TIME", help="[default: its length stays]")
-@click.option("--budget", type=options.BUDGET, metavar="K", help="A count, or a share below 1.")
-@click.option("--context", metavar="LABEL", help="Another of the program's contexts.")
 @click.option(
-    "--feature",
-    "features",
-    multiple=True,
-    metavar="NAME=NUMBER",
-    callback=_features,
-    help="Repeatable.",
+    "--start", type=event_options.TIME, metavar="TIME", help="Move it, as in 2025-07-01T18:00Z."
 )
+@click.option("--end", type=event_options.TIME, metavar="TIME", help="[default: its length stays]")
+@click.option("--budget", type=options.BUDGET, metavar="K", help="A count, or a share below 1.")
+@click.option("--target-kw", type=float, metavar="KW", help="The mean reduction that is wanted.")
+@click.option(
+    "--confidence", type=float, metavar="P", help="The chance of reaching it, such as 0.9."
+)
+@event_options.context
+@event_options.features
+@event_options.zones
 @_announced_at
 def revise(event_id: str, program_path: Path, broker: str, **changes: Any) -> None:
     """Have an event decided again: changed, or with no option after late opt-outs.

@@ -20,7 +20,10 @@ MAX_ID_LENGTH = 256
 MAX_CONTEXTS = 64
 MAX_STATES = 64
 MAX_FEATURES = 64
+MAX_ZONES = 256
+MAX_OUTLOOK_EVENTS = 32
 MAX_KWH = 1e12
+USUAL_CONFIDENCE = 0.9
 
 SECOND_US = 1_000_000
 HOUR_US = 3600 * SECOND_US
@@ -82,6 +85,9 @@ Number = Annotated[float, Field(allow_inf_nan=False)]
 Kwh = Annotated[float, Field(allow_inf_nan=False, ge=-MAX_KWH, le=MAX_KWH)]
 Revision = Annotated[int, Field(ge=0, le=10**9)]
 Probability = Annotated[float, Field(ge=0, le=1)]
+TargetKw = Annotated[float, Field(gt=0, le=MAX_KWH)]
+Confidence = Annotated[float, Field(gt=0, lt=1)]
+Zones = Annotated[list[Id], Field(min_length=1, max_length=MAX_ZONES)]
 Budget = Annotated[float, Field(ge=0, le=1e9), AfterValidator(_count_or_share)]
 
 

@@ -8,9 +8,29 @@ from collections.abc import Iterable
 from datetime import datetime
 from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import Discriminator, Field, SkipValidation, Tag, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Discriminator,
+    Field,
+    SkipValidation,
+    Tag,
+    model_validator,
+)
 
-from crb.schemas.fields import Budget, Id, Kwh, Number, Revision, Time
+from crb.schemas.fields import (
+    MAX_OUTLOOK_EVENTS,
+    USUAL_CONFIDENCE,
+    Budget,
+    Confidence,
+    Id,
+    Kwh,
+    Number,
+    Revision,
+    TargetKw,
+    Time,
+    Zones,
+)
 from crb.schemas.message import Message
 
 Mode = Literal["live", "replay", "simulated"]
@@ -23,6 +43,23 @@ _Column = Annotated[
 ]
 
 _Feature = float | bool | Id | None
+
+
+class LikelyEvent(BaseModel):
+    """An event that may well come in the next days."""
+
+    model_config = ConfigDict(strict=True)
+
+    start: Time
+    end: Time
+    context: Id | None = None
+    features: dict[Id, Number] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.end <= self.start:
+            raise ValueError("end must be after start")
+        return self
 
 
 class Context(Message):
@@ -45,6 +82,14 @@ class Context(Message):
     """A higher one has the event decided again, with these details."""
     cancelled: bool = False
     """With a revision above 0: the event is off."""
+    target_kw: TargetKw | None = None
+    """The mean reduction that is wanted over the event. The budget stays a ceiling."""
+    confidence: Confidence = USUAL_CONFIDENCE
+    """The chance with which to reach `target_kw`."""
+    zones: Zones | None = None
+    """Only users in these zones may be selected."""
+    outlook: Annotated[list[LikelyEvent], Field(max_length=MAX_OUTLOOK_EVENTS)] | None = None
+    """Events that are likely in the coming days."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -107,6 +152,8 @@ class Enrollment(Message):
     """For unavailable. A later record with the same start replaces the period."""
     cohort: Id | None = None
     """With join: a group of users who are thought to behave alike."""
+    zone: Id | None = None
+    """A feeder, substation or region. It holds until another is given."""
     # The engine checks features, so that a bad one cannot cost a user the rest of the record.
     features: SkipValidation[dict[Id, _Feature] | None] = None
     """Numbers and labels by name; null forgets one. `load_kw` is the usual load in event hours."""
@@ -125,6 +172,7 @@ class EnrollmentBatch(Batch):
     start: _Column[Time | None] = None
     end: _Column[Time | None] = None
     cohort: _Column[Id | None] = None
+    zone: _Column[Id | None] = None
     features: SkipValidation[dict[Id, list[_Feature] | _Feature] | None] = None
 
     @model_validator(mode="after")

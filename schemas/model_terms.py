@@ -58,8 +58,16 @@ class EventTerms(_Part):
     """Of one signal's kW: a constant, and a share of the expected squared."""
 
 
+class StateTerms(_Part):
+    """How a typical user moves between observed states: a row for each state."""
+
+    resting: list[list[Number]]
+    signalled: list[list[Number]]
+
+
 class ModelTerms(_Part):
     size: SizeTerms
     fatigue: FatigueTerms | None
     event: EventTerms | None
     """Null until a signal has been measured. The model then ranks users, but forecasts nothing."""
+    states: StateTerms | None = None

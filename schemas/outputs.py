@@ -4,7 +4,17 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from crb.schemas.fields import Budget, Id, Number, Probability, Revision, Time
+from crb.schemas.fields import (
+    Budget,
+    Confidence,
+    Id,
+    Number,
+    Probability,
+    Revision,
+    TargetKw,
+    Time,
+    Zones,
+)
 from crb.schemas.inputs import Mode
 from crb.schemas.message import Message, Reason
 from crb.schemas.model_terms import ModelTerms
@@ -20,6 +30,7 @@ StatusName = Literal[
     "at_limit",
     "missed",
     "cancelled",
+    "other_zone",
 ]
 _Count = Annotated[int, Field(ge=0)]
 
@@ -44,6 +55,10 @@ class DecisionSummary(Message):
     """The most signals that this event may have."""
     event_budget: Budget | None = None
     """The budget that the event brought, if it did not leave that to the program."""
+    target_kw: TargetKw | None = None
+    confidence: Confidence | None = None
+    zones: Zones | None = None
+    """These three are as the event asked."""
     enrolled: _Count
     signals: _Count
     """How many users are selected, over all parts."""
@@ -61,6 +76,12 @@ class DecisionSummary(Message):
     expected_kwh_low: Number | None = None
     expected_kwh_high: Number | None = None
     """A 90% interval for what the signals will really save."""
+    target_chance: Probability | None = None
+    """The chance that they reach `target_kw`; null while there is no interval."""
+    events_expected: Number | None = None
+    """How many more events the users' limits were planned for, if they were."""
+    at_limit: _Count | None = None
+    """How many users have that status, in a program with limits."""
     states: list[str]
     """The labels that `users.state` points into."""
     notes: list[str]
@@ -90,6 +111,8 @@ class DecisionUsers(BaseModel):
     index: list[Number] | None = None
     expected_kwh: list[Number] | None = None
     """What the model expected of the user if signalled."""
+    reserve: list[Number] | None = None
+    """What a signal now was expected to cost in later events. The index is net of it."""
     cohort: list[str | None] | None = None
     stale: list[bool] | None = None
     """True where the state was observed before the previous event, so nothing is learned of it."""

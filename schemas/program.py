@@ -1,15 +1,19 @@
 """The program file: what one demand-response program is, and the rules that it keeps."""
 
 import math
+import re
 import tomllib
 from bisect import bisect_right
 from collections.abc import Mapping
+from contextlib import suppress
+from datetime import date
 from functools import cached_property
 from itertools import pairwise, product
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     ConfigDict,
     Discriminator,
@@ -37,6 +41,21 @@ _BudgetByContext = Annotated[
 _MoneyByContext = Annotated[
     Annotated[_Money, Tag("value")] | Annotated[dict[str, _Money], Tag("by context")], _ONE_OR_TABLE
 ]
+_Events = Annotated[float, Field(ge=0, le=1000)]
+_EventsByContext = Annotated[
+    Annotated[_Events, Tag("value")] | Annotated[dict[str, _Events], Tag("by context")],
+    _ONE_OR_TABLE,
+]
+
+
+def _month_day(text: str) -> str:
+    with suppress(ValueError):
+        if re.fullmatch(r"\d\d-\d\d", text) and date.fromisoformat(f"2000-{text}"):
+            return text
+    raise ValueError(f'{text!r} is not a month and a day, such as "06-01"')
+
+
+_MonthDay = Annotated[str, AfterValidator(_month_day)]
 
 
 class _Section(BaseModel):
@@ -180,9 +199,11 @@ class Rules(_Section):
     """What every decision respects, in its random slots too."""
 
     max_signals: Annotated[int, Field(ge=1)] | None = None
-    """The most signals that a user gets in any `period_days`."""
+    """The most signals that a user gets in any `period_days`, or else in a season."""
+    max_hours: _Positive | None = None
+    """The most hours of events that a user is signalled for, counted likewise."""
     period_days: _Positive | None = None
-    """The length of the rolling period of `max_signals`."""
+    """The length of the rolling period of those limits."""
     min_rest_hours: Annotated[float, Field(ge=0, le=1e5)] | None = None
     """The least time from the end of a user's event to the start of their next."""
     control_share: Annotated[float, Field(ge=0, lt=1)] = 0.0
@@ -194,10 +215,32 @@ class Rules(_Section):
     fill_budget: bool = False
     """Spend the budget even on signals that are expected to do more harm than good."""
 
+    @property
+    def limited(self) -> bool:
+        return self.max_signals is not None or self.max_hours is not None
+
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if (self.max_signals is None) != (self.period_days is None):
-            raise ValueError("max_signals and period_days go together")
+        if self.period_days is not None and not self.limited:
+            raise ValueError("period_days goes with max_signals or max_hours")
+        return self
+
+
+class Season(_Section):
+    """The part of each year in which events are called. It may span the new year."""
+
+    start: _MonthDay
+    """Its first day, in UTC, such as "06-01"."""
+    end: _MonthDay
+    """Its last day."""
+    events: _EventsByContext | None = None
+    """How many are expected: a count, or a table by context. Estimated when absent."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        counts = self.events.values() if isinstance(self.events, dict) else [self.events]
+        if not any(count is None or count > 0 for count in counts):
+            raise ValueError("events must expect at least some event")
         return self
 
 
@@ -230,6 +273,7 @@ class Program(_Section):
     exploration: Exploration = Exploration()
     learning: Learning = Learning()
     rules: Rules = Rules()
+    season: Season | None = None
     simulation: Simulation | None = None
 
     def by_context(self, setting: float | dict[str, float]) -> list[float]:
@@ -247,7 +291,11 @@ class Program(_Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.rules.limited and self.rules.period_days is None and self.season is None:
+            limit = "max_hours" if self.rules.max_signals is None else "max_signals"
+            raise ValueError(f"rules: {limit} needs period_days, or a [season] to count by")
         tables = {
+            "season.events": self.season and self.season.events,
             "budget": self.budget,
             "rules.signal_cost": self.rules.signal_cost,
             "rules.value_per_kwh": self.rules.value_per_kwh,

@@ -50,13 +50,19 @@ memory_events = {learning.memory_events}  # How many of the latest events the le
 # half_life_events = 30  # Forget gradually, to follow a fleet that changes.
 
 [rules]
-# max_signals = 10  # The most signals for a user
-# period_days = 90  # in any period of this length.
+# max_signals = 10  # The most signals for a user in a season,
+# max_hours = 40  # and the most hours;
+# period_days = 90  # or, with this, in any period of this length.
 min_rest_hours = 0  # From the end of a user's event to the start of the next. 0 forbids overlaps.
 control_share = 0.03  # Left unsignalled at random. Measuring savings and backtests need it.
 # signal_cost = 0.5  # This and the next may be tables by context, like the budget.
 # value_per_kwh = 1.0
 # fill_budget = true  # Signal even users who are expected to cost more than they give.
+
+# [season]  # The plan spreads each user's signals over the events still to come.
+# start = "06-01"
+# end = "09-30"
+# events = 20  # Or a table by context.
 """
 
 _SIMULATION = """

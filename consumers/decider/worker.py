@@ -4,6 +4,7 @@ import logging
 import time
 from collections import Counter
 from datetime import UTC, datetime
+from functools import cache
 
 from crb.consumers.decider.blockage_notes import blockage_notes
 from crb.consumers.decider.model_store import ModelStore
@@ -19,6 +20,13 @@ from crb.schemas.outputs import Decision, DecisionSummary
 from crb.schemas.program import Program
 
 _logger = logging.getLogger(__name__)
+
+
+@cache
+def _load_planner() -> None:
+    from crb.pipeline.planning.season import load_kernels
+
+    load_kernels()
 
 
 class Decider:
@@ -53,6 +61,8 @@ class Decider:
         else:  # Get ready, so that the next event does not wait for this.
             self.models.fetch(self.engine.users.roster)
             self.engine.users.roster.sorted_rows()
+            if self.program.rules.limited:
+                _load_planner()
         self.session.caught_up()
         return announced is not None
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, cast
 from crb.consumers.monitoring.figure import Figure
 from crb.pipeline.engine.calendar import Calendar
 from crb.schemas.fields import SECOND_US
-from crb.schemas.outputs import ModelManifest
+from crb.schemas.outputs import DecisionSummary, ModelManifest
 from crb.schemas.report import DriftReport, EventResult, Report
 
 if TYPE_CHECKING:
@@ -111,6 +111,19 @@ def _decisions(decider: "Decider") -> Iterator[Figure]:
         yield Figure(
             f"last_decision_expected_{end}_kwh", f"The {end} end of its 90% interval.", kwh
         )
+    yield from _season_and_target(last)
+
+
+def _season_and_target(last: DecisionSummary) -> Iterator[Figure]:
+    asked = None if last.cancelled else last.target_kw
+    for name, text, value in (
+        ("target_kw", "The mean reduction that the last event asked for.", asked),
+        ("target_confidence_ratio", "The chance that it asked for.", asked and last.confidence),
+        ("target_chance_ratio", "The chance that its signals reach it.", last.target_chance),
+        ("events_expected", "Later events that the limits were planned for.", last.events_expected),
+        ("users_at_limit", "Users whom their limits kept out of the last event.", last.at_limit),
+    ):
+        yield Figure(f"last_decision_{name}", text, value)
 
 
 def _model_age(manifest: ModelManifest | None) -> Iterator[Figure]:

@@ -2,10 +2,10 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from pydantic_core import PydanticSerializationError, to_json
 
@@ -17,6 +17,9 @@ from crb.schemas.inputs import PER_USER, Batch, Context
 from crb.schemas.message import parse
 from crb.schemas.outputs import Decision
 from crb.schemas.program import Program, build_program, load_program
+
+if TYPE_CHECKING:
+    from crb.api.forecast import Forecast
 
 ProgramSource = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -92,6 +95,28 @@ class Engine:
         for bad in self._loop.release():
             warnings.warn(f"outcomes were left out: {bad.refusal()}", stacklevel=2)
         return draft.message()
+
+    def forecast(
+        self,
+        context: Mapping[str, Any],
+        *,
+        signals: int | Iterable[int] = (),
+        confidence: float | Iterable[float] = (),
+    ) -> "Forecast":
+        """The kW that could be promised in an event, at each number of `signals` and `confidence`.
+
+        `context` is as for `decide`, but needs no `event_id`. Without `announced_at`, all is used
+        that is known now, or for an event that is not live by its start. It changes nothing.
+        """
+        from crb.api.forecast import Forecast  # Deciding needs no data frames.
+
+        now = datetime.now(UTC)
+        known = now if context.get("mode", "live") == "live" else context.get("start")
+        event = parse(Context, _json({"event_id": "a forecast", "announced_at": known, **context}))
+        counts = signals if isinstance(signals, Iterable) else [signals]
+        levels = [*(confidence if isinstance(confidence, Iterable) else [confidence])]
+        own = [event.confidence] if "confidence" in context else []
+        return Forecast(self._loop.offer(event, now), counts, levels or own)
 
 
 def read_program(program: ProgramSource) -> Program:

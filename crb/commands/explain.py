@@ -50,6 +50,10 @@ def command(
         "chance of selection": f"{100 * why.probability:.3g}%",
         "model": why.model or "none yet",
     }
+    if why.reserve is not None:
+        facts["reserve for later events"] = f"{why.reserve:.4g}, which the index is net of"
+    if decision.target_kw:
+        facts["target"] = f"{decision.target_kw:,g} kW, with {decision.signals:,} signals"
     terminal.print_facts(facts)
     if factors:
         click.echo("\nWhat raised or lowered the expected kWh, against an unknown user:")

@@ -70,6 +70,16 @@ def _decision(last: "DecisionSummary") -> None:
         facts["revision"] = f"{last.revision}{', cancelled' * last.cancelled}"
     if last.expected_kwh_low is not None:
         facts["90% interval"] = f"{last.expected_kwh_low:,.1f} to {last.expected_kwh_high:,.1f} kWh"
+    if last.target_kw:
+        chance = figure(last.target_chance, "{:.0%}")
+        asked = figure(last.confidence, "{:.0%}")
+        facts["target"] = f"{last.target_kw:,g} kW at {asked}; its chance is {chance}"
+    if last.zones:
+        facts["zones"] = ", ".join(last.zones)
+    if last.at_limit is not None:
+        facts["at their limit"] = f"{last.at_limit:,}"
+    if last.events_expected is not None:
+        facts["limits planned for"] = f"{last.events_expected:.1f} more events"
     terminal.print_facts(facts | ({"notes": "; ".join(last.notes)} if last.notes else {}))
 
 

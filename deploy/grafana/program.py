@@ -12,6 +12,7 @@ def build() -> Dashboard:
     rows = {
         "At a glance": [*_answers(), workers_tile(4), alerts_tile(4)],
         "Was the last event decided?": _last_decision(),
+        "Will it meet its target, and will the limits last?": _season_and_target(),
         "What did it deliver?": [*_delivery_tiles(), *_delivery_graphs(), *_by_context()],
         "Does the model still fit?": _drift(),
         "What has the model learned?": _model(),
@@ -116,6 +117,49 @@ def _last_decision() -> list[Panel]:
             "readings may take days.",
             SHARE,
             {"outcomes": value("last_event_outcomes_ratio")},
+        ),
+    ]
+
+
+def _season_and_target() -> list[Panel]:
+    return [
+        panels.figures(
+            "Target",
+            "The mean reduction that the last event asked for, if any.",
+            "kwatt",
+            {"target": value("last_decision_target_kw")},
+        ),
+        panels.figures(
+            "Chance of the target",
+            "That the selected users reach it, and the confidence that was asked for.",
+            SHARE,
+            {
+                "chance": value("last_decision_target_chance_ratio"),
+                "asked": value("last_decision_target_confidence_ratio"),
+            },
+            width=6,
+        ),
+        panels.figures(
+            "Limits",
+            "The later events that signals are kept for, and the users who had none left.",
+            COUNT,
+            {
+                "events expected": value("last_decision_events_expected"),
+                "users at limit": value("last_decision_users_at_limit"),
+            },
+            width=6,
+        ),
+        panels.figures(
+            "Revisions",
+            "The last decision's revision, how many epochs behind its model was, and the users "
+            "who are held back because their opt-out could not be read.",
+            COUNT,
+            {
+                "revision": value("last_decision_revision"),
+                "model's lag": value("last_decision_model_lag_epochs"),
+                "unread opt-outs": value("unread_opt_outs"),
+            },
+            width=8,
         ),
     ]
 

@@ -42,6 +42,17 @@ groups:
           summary: The last decision of {{ $labels.program }} selected nobody.
           runbook: docs/monitoring.md#crbnobodyselected
 
+      - alert: CrbTargetUnlikely
+        # A draw may fall a little short of the confidence, which is no cause to wake anyone.
+        expr: |
+          max by (program) (crb_last_decision_target_chance_ratio)
+            < 0.95 * max by (program) (crb_last_decision_target_confidence_ratio)
+          and time() - max by (program) (crb_last_decision_timestamp_seconds) < 6 * 3600
+        labels: {severity: critical}
+        annotations:
+          summary: The last decision of {{ $labels.program }} has a chance of {{ $value | humanizePercentage }} of its target.
+          runbook: docs/monitoring.md#crbtargetunlikely
+
       - alert: CrbOptOutUnread
         expr: max by (program, user_id) (crb_unread_opt_out_info) == 1
         labels: {severity: critical}
@@ -53,11 +64,13 @@ groups:
         expr: max by (program) (crb_last_measured_kwh)
 
       - alert: CrbShortfall
+        # A real baseline's error alone often makes such a gap, and the surprise is net of it.
         # The last clause ends it a day after the figure last changed, and not at the next event.
         expr: |
           program:crb_last_measured_kwh:max
             / (max by (program) (crb_last_measured_expected_kwh) > 0) < 0.75
           and max by (program) (crb_last_measured_outcomes_ratio) >= 0.5
+          unless max by (program) (crb_drift_surprise_ratio) > -0.25
           unless program:crb_last_measured_kwh:max
             == last_over_time(program:crb_last_measured_kwh:max[7d] offset 1d)
         for: 5m

@@ -51,6 +51,8 @@ class Scorer:
         learner = "learner" if policy == "myopic" else policy
         held = self._learn(learner, program, epoch) if epoch else None
         event, contexts = candidates.event, len(program.contexts.names)
+        if policy != "learner":  # To plan the season is the learner's own idea.
+            candidates = replace(candidates, future=None)
         if policy == "restless":
             candidates = replace(candidates, event=replace(event, context=0))
             value = program.by_context(program.rules.value_per_kwh)[event.context]

@@ -5,7 +5,7 @@ states that the log's own signals produced. The program's limits count the polic
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,10 +15,11 @@ from crb.pipeline.backtest.policies import POLICIES, Scorer, program_of
 from crb.pipeline.engine.candidates import Candidates
 from crb.pipeline.engine.engine import Engine
 from crb.pipeline.engine.epoch import Epoch
+from crb.pipeline.engine.future import foresee_future
 from crb.pipeline.records.ledger import Past
 from crb.pipeline.records.status import ELIGIBLE, Status, is_selected
 from crb.pipeline.selection.decide import decide
-from crb.pipeline.selection.rules import apply_limits, memory_us
+from crb.pipeline.selection.rules import apply_limits, bears_on_limits
 from crb.schemas.inputs import Batch
 from crb.schemas.program import Contexts, Program, States
 
@@ -68,11 +69,18 @@ def walk(
         users = candidates.rows
         states[position, users] = candidates.states
         known = _labels_so_far(messages, states, position) if assumed else messages.program
+        earlier, asked = engine.calendar.before(event), event
         for policy, chosen in choices.items():
             program = program_of(policy, known)
-            status = _own_limits(messages, position, candidates, chosen.selected)
-            scores = scorer.scores(policy, program, candidates, epoch)
-            selection = decide(program, event, position, status, scores)
+            own = _own_signals(messages, position, users, chosen.selected)
+            future = foresee_future(program, event, (), earlier, own, len(users))
+            scores = scorer.scores(policy, program, replace(candidates, future=future), epoch)
+            status = _own_limits(messages, position, candidates, own)
+            selection = decide(program, asked, position, status, scores)
+            if policy == "learner" and event.target_kw:
+                # The others get as many signals, since most of them forecast nothing.
+                signals = int(np.count_nonzero(is_selected(selection.status)))
+                asked = replace(event, target_kw=None, budget=signals)
             chosen.selected[position, users] = is_selected(selection.status)
             chosen.probability[position, users] = selection.probability
         engine.record(draft.message())  # The log's own signals then replace the draft's.
@@ -94,16 +102,21 @@ def _labels_so_far(messages: LogMessages, states: Ints, position: int) -> Progra
     return program
 
 
-def _own_limits(
-    messages: LogMessages, position: int, candidates: Candidates, selected: Bools
-) -> Ints:
-    event, users, rules = candidates.event, candidates.rows, messages.program.rules
-    own = (
+def _own_signals(messages: LogMessages, position: int, users: Ints, selected: Bools) -> list[Past]:
+    program, event = messages.program, messages.events[position]
+    return [
         Past(earlier, selected[at, users], reduction_kwh=np.empty(0))
         for at, earlier in enumerate(messages.events[:position])
-        if event.start_us - earlier.end_us <= memory_us(rules)
-    )
-    status = apply_limits(rules, event, own, len(users))
+        if bears_on_limits(program, event, earlier.start_us, earlier.end_us)
+    ]
+
+
+def _own_limits(
+    messages: LogMessages, position: int, candidates: Candidates, own: list[Past]
+) -> Ints:
+    users = candidates.rows
+    status = apply_limits(messages.program, candidates.event, own, len(users))
+    status[candidates.status == Status.OTHER_ZONE] = Status.OTHER_ZONE
     if (propensity := messages.log.propensity) is not None:
         # Nothing shows what those whom the rules held back in the log itself would have done.
         held_back = (candidates.status != ELIGIBLE) & (propensity[position, users] == 0)

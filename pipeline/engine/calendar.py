@@ -4,7 +4,7 @@ import hashlib
 import json
 from dataclasses import dataclass, replace
 
-from crb.pipeline.arrays import Saved
+from crb.pipeline.arrays import UNKNOWN, Saved
 from crb.pipeline.records.event import Event
 from crb.schemas.errors import InputError
 from crb.schemas.fields import to_micros
@@ -33,6 +33,7 @@ class Decided:
     revision: int = 0
     held: bool = True  # False if it was cancelled before it began.
     cancelled: bool = False
+    context: int = UNKNOWN
 
 
 class Calendar:
@@ -46,11 +47,13 @@ class Calendar:
 
     def announce(self, context: Context, received_us: int) -> None:
         """A repeat changes nothing."""
-        announced = self._place(context, received_us)
+        announced = self.place(context, received_us)
         event, revision = announced.event, context.revision
         # The announcement's time is left out: a producer that retries may stamp it afresh.
         essence = event.start_us, event.end_us, event.context, event.budget, context.mode
-        extras = [context.cancelled] if revision else []
+        extras: list[object] = [context.cancelled] if revision else []
+        if event.target_kw or event.zones:
+            extras += [event.target_kw, event.confidence, sorted(event.zones or ())]
         digest = hashlib.sha256(json.dumps([*essence, *extras]).encode()).hexdigest()[:16]
         digests, decided = self._digests.setdefault(event.id, {}), self.decided.get(event.id)
         if digests.get(revision) == digest:
@@ -81,7 +84,13 @@ class Calendar:
         told = event or Event.decided_in(summary)
         times = told.start_us, told.end_us, to_micros(summary.decided_at)
         self.decided[told.id] = Decided(
-            *times, told.mode, told.announced_us, summary.revision, bool(event), summary.cancelled
+            *times,
+            told.mode,
+            told.announced_us,
+            summary.revision,
+            bool(event),
+            summary.cancelled,
+            told.context,
         )
         for key in [
             key for key in self.waiting if key[0] == told.id and key[1] <= summary.revision
@@ -115,14 +124,14 @@ class Calendar:
         events = [each.event for each in self.waiting.values() if each.event.live == live]
         return min([moment_us, *(event.announced_us for event in events)])
 
-    def previous_start_us(self, event: Event) -> int:
-        """When the event before this one started; 0 if there is none."""
-        orders = (
-            (each.start_us, event_id)
+    def before(self, event: Event) -> list[Decided]:
+        """The events that held before this one and bear on it, oldest first."""
+        earlier = {
+            (each.start_us, event_id): each
             for event_id, each in self.decided.items()
             if each.held and event_id != event.id and bears_on(each.mode, event)
-        )
-        return max((order for order in orders if order < event.order), default=(0, ""))[0]
+        }
+        return [earlier[order] for order in sorted(earlier) if order < event.order]
 
     def save(self) -> Saved:
         waiting = self.waiting.values()
@@ -137,9 +146,9 @@ class Calendar:
         self._digests = {event_id: dict(own) for event_id, own in saved["digests"]}
         for text, received_us in saved["waiting"]:
             context = Context.model_validate_json(text)
-            self.waiting[context.event_id, context.revision] = self._place(context, received_us)
+            self.waiting[context.event_id, context.revision] = self.place(context, received_us)
 
-    def _place(self, context: Context, received_us: int) -> Announced:
+    def place(self, context: Context, received_us: int) -> Announced:
         try:
             position = self._program.contexts.locate(context.context, context.features)
         except InputError as error:
@@ -150,7 +159,8 @@ class Calendar:
             to_micros, (context.announced_at, context.start, context.end)
         )
         own = context.budget, context.features, context.mode
-        event = Event(context.event_id, announced_us, start_us, end_us, position, *own)
+        asked = context.target_kw, context.confidence, context.zones
+        event = Event(context.event_id, announced_us, start_us, end_us, position, *own, *asked)
         if event.live:
             event = replace(event, announced_us=min(announced_us, received_us))
         return Announced(event, context, received_us)

@@ -1,24 +1,30 @@
 """An event's users as they stand at its announcement: their states, and who may be signalled."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
 from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints
 from crb.pipeline.engine.calendar import Announced, Calendar, bears_on
 from crb.pipeline.engine.features import FeatureStore
+from crb.pipeline.engine.future import foresee_future, read_outlook
 from crb.pipeline.engine.models import HeldModel
 from crb.pipeline.engine.users import Users
 from crb.pipeline.learning.feature_terms import relative_sizes
 from crb.pipeline.records.directory import JOINED
 from crb.pipeline.records.event import Event
-from crb.pipeline.records.features import LOAD_KW
+from crb.pipeline.records.features import LOAD_KW, label_code
 from crb.pipeline.records.ledger import Entry, pasts
 from crb.pipeline.records.status import Status
 from crb.pipeline.selection.derived import derive_states
-from crb.pipeline.selection.rules import apply_limits
-from crb.pipeline.selection.scores import Scores, score, score_by_load
+from crb.pipeline.selection.reserve import Future, look_ahead
+from crb.pipeline.selection.rules import apply_limits, bears_on_limits
+from crb.pipeline.selection.scores import Scored, Scores, score, score_by_load
+from crb.pipeline.selection.seasons import season_of
 from crb.schemas.program import Program
+
+EMPTY_ZONES = "zones: no enrolled user is in"
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,7 @@ class Candidates:
     cohorts: Ints  # [N], positions in cohort_labels, or UNKNOWN
     cohort_labels: list[str]
     features: FeatureStore
+    future: Future | None
     notes: list[str]
 
     def scores(self, program: Program, held: HeldModel | None) -> Scores | None:
@@ -47,7 +54,11 @@ class Candidates:
             features = self.features.at(self.event.announced_us, self.event.live, self.rows[new])
             sizes = np.ones(len(self.rows), np.float32)
             sizes[new] = relative_sizes(model.terms.size, features, len(new))
-        return score(program, self.event, model, model_rows, self.states, self.fatigue, sizes)
+        users = Scored(model, model_rows, self.states, self.fatigue, sizes)
+        scores = score(program, self.event, users)
+        return (
+            look_ahead(program, self.event, users, scores, self.future) if self.future else scores
+        )
 
     def scores_by_load(self, program: Program) -> Scores | None:
         known = self.features.at(
@@ -64,10 +75,22 @@ def find_candidates(
     membership = directory.membership_at(event, known, announced.received_us)
     in_order = users.roster.sorted_rows()
     rows = in_order[membership[in_order] == JOINED]
-    status = apply_limits(program.rules, event, pasts(recent, rows, event.announced_us), len(rows))
+    # The limits need only who was signalled, which is little to hold for all events at once.
+    limiting = [
+        x for x in recent if bears_on_limits(program, event, x.event.start_us, x.event.end_us)
+    ]
+    signals = [
+        replace(x, reduction_kwh=np.empty(0)) for x in pasts(limiting, rows, event.announced_us)
+    ]
+    status = apply_limits(program, event, signals, len(rows))
     status[directory.absent_from(event, known, announced.received_us)[rows]] = Status.UNAVAILABLE
 
-    notes = []
+    notes: list[str] = []
+    earlier = calendar.before(event)
+    outlook = read_outlook(program, announced.context, notes)
+    future = foresee_future(program, event, outlook, earlier, signals, len(rows))
+    if program.season and season_of(program.season, event.start_us).distance_us(event.start_us):
+        notes.append("the event is outside the season, and counts with the nearest one")
     if (
         users.unread_opt_outs
         and (unread := np.isin(rows, users.roster.find([*users.unread_opt_outs]))).any()
@@ -75,6 +98,10 @@ def find_candidates(
         status[unread] = Status.UNAVAILABLE
         names = ", ".join(users.roster.names_of(rows[unread][:5]))
         notes.append(f"users whose opt-out could not be read: {unread.sum():,}, such as {names}")
+    if event.zones:
+        status[_elsewhere(event.zones, directory.zones_at(event, known)[rows], notes)] = (
+            Status.OTHER_ZONE
+        )
     if program.states.derived:
         history = pasts(recent, rows, event.announced_us)
         states, fatigue = derive_states(program.states, event, history, len(rows))
@@ -83,7 +110,9 @@ def find_candidates(
         oldest_us = event.announced_us - program.lateness_us
         everyone, observed_us = directory.states_at(event, known, oldest_us)
         states, fatigue = everyone[rows], np.empty((0, len(rows)), np.float32)
-        stale = (states != UNKNOWN) & (observed_us[rows] <= calendar.previous_start_us(event))
+        stale = (states != UNKNOWN) & (
+            observed_us[rows] <= (earlier[-1].start_us if earlier else 0)
+        )
         counted = {
             "users with no known state, scored by their mean over states": states == UNKNOWN,
             "users whose state is from before the previous event": stale,
@@ -103,5 +132,16 @@ def find_candidates(
         cohorts,
         users.cohorts.names,
         users.features,
+        future,
         notes,
     )
+
+
+def _elsewhere(wanted: list[str], zones: Ints, notes: list[str]) -> Bools:
+    codes = np.array([label_code(zone) for zone in wanted])
+    inside = np.isin(zones, codes)
+    if empty := list(compress(wanted, ~np.isin(codes, zones[inside]))):
+        notes.append(f"{EMPTY_ZONES} {', '.join(map(repr, empty[:5]))}")
+    if lacking := np.count_nonzero(zones == UNKNOWN):
+        notes.append(f"users who have no zone, and so are in none of the event's: {lacking:,}")
+    return ~inside

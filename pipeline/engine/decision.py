@@ -12,9 +12,11 @@ import numpy as np
 from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints
 from crb.pipeline.engine.candidates import Candidates
 from crb.pipeline.engine.models import HeldModel
-from crb.pipeline.records.status import STATUS_NAMES, Status, is_selected
+from crb.pipeline.records.event import Event
+from crb.pipeline.records.status import ELIGIBLE, STATUS_NAMES, Status, is_selected
 from crb.pipeline.selection.decide import Selection
 from crb.pipeline.selection.scores import Scores
+from crb.pipeline.selection.target import target_chance
 from crb.schemas.inputs import Context
 from crb.schemas.outputs import Decision, DecisionSummary, DecisionUsers
 from crb.schemas.program import Program
@@ -23,8 +25,9 @@ _WHY_UNSPENT = {
     Status.UNAVAILABLE: "unavailable",
     Status.RESTING: "resting",
     Status.AT_LIMIT: "at their limit of signals",
+    Status.OTHER_ZONE: "in other zones",
     Status.CONTROL: "in the control group",
-    Status.NOT_WORTH: "expected to cost more than they give",
+    Status.NOT_WORTH: "expected to cost more, now or later, than they give",
 }
 
 
@@ -36,7 +39,6 @@ class Draft:
     user_ids: list[str]
     candidates: Candidates
     selection: Selection
-    scores: Scores | None
     added: Bools | None = None  # [N], in a revision
     released: Sequence[str] = ()
 
@@ -47,10 +49,10 @@ class Draft:
         part: int = 0,
         parts: int = 1,
     ) -> Decision:
-        candidates, scores = self.candidates, self.scores
+        candidates, scores = self.candidates, self.selection.scores
         user_ids, status = self.user_ids[rows], self.selection.status[rows]
         states, cohorts, has_stale = self._labels
-        expected_kwh = scores.expected_kwh if scores else None
+        expected_kwh, reserve = (scores.expected_kwh, scores.reserve) if scores else (None, None)
         columns = DecisionUsers.model_construct(
             user_id=user_ids,
             status=STATUS_NAMES[status].tolist(),
@@ -58,6 +60,7 @@ class Draft:
             probability=self.selection.probability[rows].tolist(),
             index=_short(scores.index[rows]) if scores else None,
             expected_kwh=None if expected_kwh is None else _short(expected_kwh[rows]),
+            reserve=None if reserve is None else _short(reserve[rows]),
             cohort=None if cohorts is None else cohorts[candidates.cohorts[rows]].tolist(),
             stale=candidates.stale[rows].tolist() if has_stale else None,
         )
@@ -83,21 +86,28 @@ def summarise(
     context: Context,
     candidates: Candidates,
     selection: Selection,
-    scores: Scores | None,
     held: HeldModel | None,
     now: datetime,
     obstacle: str | None,
 ) -> DecisionSummary:
     """With an `obstacle`, nobody was selected, and that is the reason given."""
     selected, enrolled = is_selected(selection.status), len(candidates.rows)
-    notes = list(candidates.notes)
+    event, scores, notes = candidates.event, selection.scores, list(candidates.notes)
+    chance = None
+    if event.target_kw and scores and scores.expected_kwh is not None and scores.uncertainty:
+        chance = target_chance(event, scores.uncertainty, scores.expected_kwh[selected])
+    reached = chance is not None and chance >= event.confidence
     if context.cancelled:
         notes = ["nobody is selected: the event is cancelled"]
     elif obstacle:
         notes.insert(0, f"nobody is selected: {obstacle}")
     elif not enrolled:
         notes.insert(0, "nobody is selected: no user was enrolled when the event was announced")
-    elif selected.sum() < min(selection.budget, enrolled):
+    elif (
+        not reached
+        and selected.sum() < min(selection.budget, enrolled)
+        and (event.target_kw is None or not (selection.status == ELIGIBLE).any())
+    ):
         notes.insert(0, _why_unspent(selection.status))
     if not held and selected.any():
         taken = "the largest users were put first" if scores else "all users were taken as equal"
@@ -112,9 +122,12 @@ def summarise(
             low_kwh, high_kwh = scores.uncertainty.interval(scores.expected_kwh[selected])
     elif held and selected.any():
         notes.append("no signal has been measured yet, so nothing is forecast")
+    if event.target_kw and not (reached or context.cancelled or obstacle):
+        notes.insert(0, _why_short(event, scores, selected, chance))
 
     names = program.contexts.names
-    multipliers = held.model.multipliers.tolist() if held else [0.0] * len(names)
+    at_limit = int(np.count_nonzero(selection.status == Status.AT_LIMIT.value))
+    multipliers = scores.multipliers.tolist() if scores else [0.0] * len(names)
     return DecisionSummary(
         event_id=context.event_id,
         revision=context.revision,
@@ -128,6 +141,9 @@ def summarise(
         features=context.features,
         budget=selection.budget,
         event_budget=context.budget,
+        target_kw=context.target_kw,
+        confidence=context.confidence if context.target_kw else None,
+        zones=context.zones,
         enrolled=enrolled,
         signals=int(selected.sum()),
         explored=int((selection.status == Status.EXPLORED).sum()),
@@ -138,8 +154,25 @@ def summarise(
         expected_kwh=total_kwh,
         expected_kwh_low=low_kwh,
         expected_kwh_high=high_kwh,
+        target_chance=None if context.cancelled else chance,
+        events_expected=scores.events_expected if scores else None,
+        at_limit=at_limit if program.rules.limited else None,
         states=list(program.states.names),
         notes=notes,
+    )
+
+
+def _why_short(event: Event, scores: Scores | None, selected: Bools, chance: float | None) -> str:
+    if chance is None or scores is None or scores.expected_kwh is None or not scores.uncertainty:
+        return "the target's chance is not known, so all that the budget allows were signalled"
+    assert event.target_kw is not None
+    kwh = scores.expected_kwh[selected]
+    sure_kw = max(scores.uncertainty.quantile(kwh, 1 - event.confidence) / event.hours, 0)
+    return (
+        f"the target of {event.target_kw:g} kW has a chance of {chance:.0%}: "
+        f"{kwh.sum(dtype=float) / event.hours:,.1f} kW are expected, and the {sure_kw:,.1f} kW "
+        f"that can be promised at {100 * event.confidence:g}% are "
+        f"{event.target_kw - sure_kw:,.1f} kW short"
     )
 
 

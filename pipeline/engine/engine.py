@@ -23,11 +23,12 @@ from crb.pipeline.engine.history import History
 from crb.pipeline.engine.models import HeldModel
 from crb.pipeline.engine.pending_outcomes import PendingOutcomes, never_decided
 from crb.pipeline.engine.users import Users
+from crb.pipeline.records.event import Event
 from crb.pipeline.records.ledger import Entry
 from crb.pipeline.records.status import Status, is_selected
-from crb.pipeline.selection import rules
 from crb.pipeline.selection.decide import Selection, budget_of, decide
 from crb.pipeline.selection.revise import Earlier, revise
+from crb.pipeline.selection.rules import bears_on_limits
 from crb.pipeline.selection.scores import Scores
 from crb.schemas.fields import to_micros
 from crb.schemas.inputs import Batch, EnrollmentBatch, ObservationBatch, OutcomeBatch
@@ -57,20 +58,28 @@ class Engine:
                 found = [never_decided(batch)]
         return [bad for bad in found if bad.rows.any()]
 
+    def candidates(self, announced: Announced) -> Candidates:
+        recent = list(self.history.for_deciding().values())
+        return find_candidates(self.program, announced, self.calendar, self.users, recent)
+
+    def events_before(self, event: Event) -> int:
+        """Those that were decided, which is what the ε schedule goes by."""
+        return sum(event_id != event.id for event_id in self.calendar.held())
+
     def draft(self, announced: Announced, held: HeldModel | None, now: datetime) -> Draft:
         program, context, roster = self.program, announced.context, self.users.roster
-        recent = self.history.for_deciding()
-        candidates = find_candidates(
-            program, announced, self.calendar, self.users, [*recent.values()]
+        candidates, before = (
+            self.candidates(announced),
+            self.history.for_deciding().get(context.event_id),
         )
-        scores, before = candidates.scores(program, held), recent.get(context.event_id)
+        scores = candidates.scores(program, held)
         obstacle = None if context.cancelled else self._obstacle(announced, now)
         over = (
             to_micros(now) if announced.event.live else announced.event.announced_us
         ) >= announced.event.end_us
         selection = self._select(announced, candidates, scores, before, obstacle, over)
-        summary = summarise(program, context, candidates, selection, scores, held, now, obstacle)
-        draft = Draft(summary, roster.names_of(candidates.rows), candidates, selection, scores)
+        summary = summarise(program, context, candidates, selection, held, now, obstacle)
+        draft = Draft(summary, roster.names_of(candidates.rows), candidates, selection)
         if not context.revision:
             return draft
         everyone = roster.sorted_rows()
@@ -126,20 +135,19 @@ class Engine:
         over: bool,
     ) -> Selection:
         event, context, status = announced.event, announced.context, candidates.status
-        events = sum(event_id != event.id for event_id in self.calendar.held())
+        events = self.events_before(event)
         if context.cancelled or obstacle:
             status = np.full_like(status, Status.CANCELLED if context.cancelled else Status.MISSED)
         if before is None or context.cancelled or obstacle:
             return decide(self.program, event, events, status, scores)
-        earlier = Earlier(
-            *(before.read(name, candidates.rows) for name in ("status", "probability"))
-        )
+        were, chances = (before.read(name, candidates.rows) for name in ("status", "probability"))
+        earlier = Earlier(were, chances, before.event)
         if over:  # Only its times can still be put right.
             status = np.where(earlier.status == Status.NOT_ENROLLED, Status.MISSED, earlier.status)
             budget = max(
                 budget_of(self.program, event, len(status)), int(is_selected(status).sum())
             )
-            return Selection(status, earlier.probability, budget, 0.0)
+            return Selection(status, earlier.probability, budget, 0.0, scores)
         return revise(self.program, event, context.revision, events, status, scores, earlier)
 
     def _obstacle(self, announced: Announced, now: datetime) -> str | None:
@@ -152,12 +160,8 @@ class Engine:
         running = before is not None and event.id in recent
         if at_us > event.start_us and not running:
             return "the event's start had passed when it was decided"
-        limits = self.program.rules
-        if limits.max_signals is None and limits.min_rest_hours is None:
-            return None
-        reach_us = rules.memory_us(limits)
         for event_id, other in self.calendar.decided.items():
-            near = max(event.start_us - other.end_us, other.start_us - event.end_us) < reach_us
-            if near and other.held and event_id not in recent and bears_on(other.mode, event):
+            forgotten = other.held and event_id not in recent and bears_on(other.mode, event)
+            if forgotten and bears_on_limits(self.program, event, other.start_us, other.end_us):
                 return "the event is too far in the past to check the users' limits"
         return None

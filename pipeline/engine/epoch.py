@@ -93,8 +93,10 @@ def _gather(
     states = np.empty(shape, np.int8)
     signalled = np.empty(shape, bool)
     reduction_kwh, expected_kwh = np.empty((2, *shape), np.float32)
+    budgets = np.empty(len(entries))
     for position, entry in enumerate(entries):
         past = entry.past(rows, known_us)
+        budgets[position] = past.budget
         states[position] = entry.read("states", rows)
         signalled[position], reduction_kwh[position] = past.signalled, past.reduction_kwh
         expected_kwh[position] = entry.read("expected_kwh", rows)
@@ -104,7 +106,7 @@ def _gather(
         contexts=np.array([event.context for event in events]),
         start_us=np.array([event.start_us for event in events]),
         hours=np.array([event.hours for event in events]),
-        budgets=np.array([event.budget for event in events], float),
+        budgets=budgets,
         covariates={x: np.array([event.features.get(x) for event in events], float) for x in names},
         states=states,
         signalled=signalled,

@@ -10,6 +10,7 @@ from crb.pipeline.engine.decision import Draft
 from crb.pipeline.engine.engine import Engine
 from crb.pipeline.engine.epoch import Epoch
 from crb.pipeline.engine.models import HeldModel
+from crb.pipeline.engine.offer import Offer, make_offer
 from crb.pipeline.records.roster import Roster
 from crb.schemas.fields import to_micros
 from crb.schemas.inputs import Batch, Context, OutcomeBatch
@@ -35,11 +36,15 @@ class Loop:
         announced = engine.calendar.waiting.get((context.event_id, context.revision))
         if announced is None:
             return None
-        epoch = engine.epoch(announced.event.announced_us) if self._learns else None
-        self.held = relearn(epoch, engine.program, self.held, engine.users.roster)
+        self.held = self._model_at(announced.event.announced_us)
         draft = engine.draft(announced, self.held, now)
         engine.record(draft.message())
         return draft
+
+    def offer(self, context: Context, now: datetime) -> Offer:
+        """It changes nothing."""
+        announced = self.engine.calendar.place(context, to_micros(now))
+        return make_offer(self.engine, announced, self._model_at(announced.event.announced_us))
 
     def release(self) -> list[BadRows]:
         """Takes the outcomes that had been waiting for a decision."""
@@ -49,6 +54,11 @@ class Loop:
             for batch, received_us in self._pending.pop(event_id):
                 bad += self.engine.take(batch, np.array([received_us]))
         return bad
+
+    def _model_at(self, known_us: int) -> HeldModel | None:
+        engine = self.engine
+        epoch = engine.epoch(known_us) if self._learns else None
+        return relearn(epoch, engine.program, self.held, engine.users.roster)
 
 
 def relearn(

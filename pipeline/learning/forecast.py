@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +16,6 @@ _MISFIT_SD = 0.04
 _LEAST_LEVEL = 0.3
 _FACTORS = 0.5, 2.0
 _MOST_SDS = 3.0  # How far a feature's line is followed.
-_Z_90 = 1.6449
 
 
 @dataclass(frozen=True)
@@ -36,11 +36,15 @@ class Uncertainty:
         sd: Floats = np.sqrt(np.maximum(shared + own, self.least_relative * np.square(total_kwh)))
         return sd
 
-    def interval(self, expected_kwh: Floats) -> tuple[float, float]:
-        """It holds the total of these signals [n] nine times in ten."""
+    def quantile(self, expected_kwh: Floats, chance: float) -> float:
+        """The total of these signals [n] stays below it with that chance."""
         each = expected_kwh.astype(float)
-        reach = _Z_90 * float(self.sd(len(each), each.sum(), each @ each))
-        return float(each.sum() - reach), float(each.sum() + reach)
+        sd = float(self.sd(len(each), each.sum(), each @ each))
+        return float(each.sum()) + NormalDist().inv_cdf(chance) * sd
+
+    def interval(self, expected_kwh: Floats) -> tuple[float, float]:
+        """It holds their total nine times in ten."""
+        return self.quantile(expected_kwh, 0.05), self.quantile(expected_kwh, 0.95)
 
 
 def foresee(

@@ -15,7 +15,7 @@ from crb.pipeline.planning.chain import context_chain
 from crb.pipeline.planning.problem import Problem, Solution
 from crb.pipeline.planning.search import Bracket, Limits, Search
 from crb.pipeline.planning.subproblems import Subproblems, user_bytes
-from crb.pipeline.planning.sweeps import REWARD, SIGNALS
+from crb.pipeline.planning.totals import REWARD, SIGNALS
 
 _LEAST_USERS_TO_SAMPLE = 4000
 _GUIDED_PASSES = 4
@@ -42,7 +42,7 @@ def solve_fast(problem: Problem, tolerance: float, warm_start: Floats | None) ->
     else:
         members = np.sort(np.random.default_rng(0).choice(problem.users, sampled, replace=False))
         sample = Search(Subproblems(problem, chain, members, hold=True), limits, tolerance)
-        bracket = _guided_by_sample(search, sample, members, allowances, start, tolerance)
+        bracket = _guided_by_sample(fleet, search, sample, members, allowances, start, tolerance)
     if bracket.prices is not search.visited[-1]:
         search.visit(bracket.prices)
 
@@ -56,6 +56,7 @@ def solve_fast(problem: Problem, tolerance: float, warm_start: Floats | None) ->
 
 
 def _guided_by_sample(
+    fleet: Subproblems,
     search: Search,
     sample: Search,
     members: Ints,
@@ -63,7 +64,7 @@ def _guided_by_sample(
     prices: Floats,
     tolerance: float,
 ) -> Bracket:
-    share = len(members) / search.fleet.users
+    share = len(members) / fleet.users
     sample_allowances, lower = share * allowances, -np.inf
     sample_tolerance = tolerance * share
     for _ in range(_GUIDED_PASSES):
@@ -74,7 +75,8 @@ def _guided_by_sample(
         spent = totals[members].sum(axis=0)[SIGNALS:][search.limits.priced]
         if _ties(spent, sample_allowances, prices, share):
             blend = sample.blend(sample_allowances, found, sample_tolerance)
-            totals, spent = search.follow(blend), blend.signals
+            totals = fleet.respond_in_turn(blend.multipliers, blend.shares, search.accuracy)
+            spent, search.passes = blend.signals, search.passes + 1
         totals[members] = 0
         outside = totals.sum(axis=0)
 

@@ -12,8 +12,7 @@ import numpy as np
 
 from crb.pipeline.arrays import Bools, Floats
 from crb.pipeline.planning.mixture import best_mixture
-from crb.pipeline.planning.subproblems import Subproblems
-from crb.pipeline.planning.sweeps import IDLE_REWARD, MAGNITUDE, REWARD, SIGNALS, VALUE
+from crb.pipeline.planning.totals import IDLE_REWARD, MAGNITUDE, REWARD, SIGNALS, VALUE, PricedUsers
 
 _MOST_GROUPS = 64
 _MOST_PASSES = 600
@@ -56,9 +55,9 @@ class Blend:
 class Search:
     """What has been learned about a fleet. It holds for any allowances, so it can be reused."""
 
-    def __init__(self, fleet: Subproblems, limits: Limits, tolerance: float) -> None:
+    def __init__(self, fleet: PricedUsers, limits: Limits, tolerance: float) -> None:
         self.fleet, self.limits = fleet, limits
-        self._accuracy = tolerance / 100
+        self.accuracy = tolerance / 100
         groups = min(fleet.users, _MOST_GROUPS)
         self._group_starts = np.arange(groups) * fleet.users // groups
         self._magnitude = 0.0
@@ -72,7 +71,7 @@ class Search:
     def visit(self, prices: Floats) -> Floats:
         """Makes a pass, and returns each user's totals."""
         self.passes += 1
-        totals = self.fleet.respond(self.limits.multipliers(prices), self._accuracy)
+        totals = self.fleet.respond(self.limits.multipliers(prices), self.accuracy)
         groups = np.add.reduceat(totals, self._group_starts)
         signals = groups[:, SIGNALS:][:, self.limits.priced]
         if not self.visited:
@@ -94,11 +93,6 @@ class Search:
         never = np.full(len(self.limits.priced), np.inf)
         multipliers = np.array([never, *map(self.limits.multipliers, self.visited)])
         return Blend(multipliers, shares, shares @ signals[:, 0])
-
-    def follow(self, blend: Blend) -> Floats:
-        """Makes a pass that gives each user's totals, but no upper bound."""
-        self.passes += 1
-        return self.fleet.respond_in_turn(blend.multipliers, blend.shares, self._accuracy)
 
     def upper(self, allowances: Floats, visit: int = -1) -> float:
         return self._values[visit] + float(self.visited[visit] @ allowances)
@@ -145,7 +139,7 @@ class Search:
         attained = self._rewards[-1].sum() - self._signals[-1].sum(axis=0) @ self.visited[-1]
         share = self.gap(upper, upper - (self._values[-1] - attained)) / tolerance
         if share > 0.3:
-            self._accuracy = max(self._accuracy * 0.15 / share, _FINEST_ACCURACY)
+            self.accuracy = max(self.accuracy * 0.15 / share, _FINEST_ACCURACY)
 
     def _size(self, upper: float) -> float:
         return max(abs(upper), NEGLIGIBLE * self._magnitude, 1e-300)

@@ -18,7 +18,7 @@ from crb.pipeline.planning.chain import Chain
 from crb.pipeline.planning.lanes import LANES
 from crb.pipeline.planning.policy_iteration import exact_start
 from crb.pipeline.planning.problem import Problem
-from crb.pipeline.planning.sweeps import SIGNALS
+from crb.pipeline.planning.totals import SIGNALS
 from crb.schemas.errors import InputError
 
 _BLOCK_BYTES = 4 << 20

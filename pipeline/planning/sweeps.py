@@ -33,15 +33,13 @@ from crb.pipeline.arrays import Bools, Floats
 from crb.pipeline.planning.chain import Chain
 from crb.pipeline.planning.compiled import kernel, step
 from crb.pipeline.planning.lanes import LANES, any_above, fma, if_above, load, spread, store
+from crb.pipeline.planning.totals import IDLE_REWARD, MAGNITUDE, REWARD, SIGNALS, VALUE
 
 ROUNDING = 2.0**-52
 _OVER_RELAXATION = 1.4
 _MOMENTUM = 0.2
 _LEAST_PROGRESS = 0.6  # What a trial must multiply the error by, at most.
 _SWEEPS_ON_TRIAL = 8
-
-# The columns of a user's totals. The policy's signals in each context follow them.
-VALUE, REWARD, IDLE_REWARD, MAGNITUDE, SIGNALS = range(5)
 
 
 class Tile(NamedTuple):

@@ -22,6 +22,7 @@ class Directory:
         facts = saved or {}
         self.membership = Timeline(facts.get("membership"), withdrawal=LEFT)  # JOINED or LEFT
         self.cohorts = Timeline(facts.get("cohorts"))  # A row in the roster of cohorts.
+        self.zones = Timeline(facts.get("zones"))  # A label's code.
         self.absences = Timeline(facts.get("absences", np.empty(0, DATED_FACT)))  # Until the value.
         self.states = Timeline(facts.get("states"))
 
@@ -31,6 +32,9 @@ class Directory:
 
     def cohorts_at(self, event: Event, users: int) -> Ints:
         return _values(self.cohorts, event, users)
+
+    def zones_at(self, event: Event, users: int) -> Ints:
+        return _values(self.zones, event, users)
 
     def absent_from(self, event: Event, users: int, asked_us: int) -> Bools:
         """Unavailable for any part of the event."""
@@ -53,6 +57,7 @@ class Directory:
     def forget_enrollments_before(self, horizons: Horizons) -> None:
         self.membership.forget_before(horizons)
         self.cohorts.forget_before(horizons)
+        self.zones.forget_before(horizons)
         # Of a period's versions known by a horizon, only the last can matter again.
         periods = self.absences.facts
         kept = np.full(len(periods), not horizons)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Self
 
-from crb.schemas.fields import HOUR_US, to_micros
+from crb.schemas.fields import HOUR_US, USUAL_CONFIDENCE, to_micros
 from crb.schemas.inputs import Mode
 from crb.schemas.outputs import DecisionSummary
 
@@ -20,6 +20,9 @@ class Event:
     budget: float | None = None  # Replaces the program's.
     features: dict[str, float] = field(default_factory=dict)
     mode: Mode = "simulated"
+    target_kw: float | None = None
+    confidence: float = USUAL_CONFIDENCE
+    zones: list[str] | None = None
 
     @classmethod
     def decided_in(cls, summary: DecisionSummary) -> Self:
@@ -30,7 +33,8 @@ class Event:
         if summary.mode == "live":
             announced_us = min(announced_us, to_micros(summary.decided_at))
         own = summary.event_budget, summary.features, summary.mode
-        return cls(summary.event_id, announced_us, start_us, end_us, context, *own)
+        asked = summary.target_kw, summary.confidence or USUAL_CONFIDENCE, summary.zones
+        return cls(summary.event_id, announced_us, start_us, end_us, context, *own, *asked)
 
     @property
     def live(self) -> bool:

@@ -43,6 +43,13 @@ class Past:
     signalled: Bools  # [N]
     reduction_kwh: Floats  # [N], NaN where unknown
 
+    @property
+    def budget(self) -> float:
+        """What the event brought, or NaN. With a target, the signals that it really took."""
+        if self.event.target_kw is not None:
+            return float(np.count_nonzero(self.signalled))
+        return np.nan if self.event.budget is None else self.event.budget
+
 
 @dataclass
 class Entry:

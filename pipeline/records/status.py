@@ -20,6 +20,7 @@ class Status(IntEnum):
     AT_LIMIT = 8
     MISSED = 9
     CANCELLED = 10
+    OTHER_ZONE = 11
 
 
 # Until a rule or the draw says otherwise.

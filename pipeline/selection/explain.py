@@ -14,7 +14,8 @@ _WHY: dict[StatusName, str] = {
     "not_worth": "a signal was expected to cost more, now and in later fatigue, than it gives",
     "unavailable": "they had opted out for a period that overlaps the event, or may have",
     "resting": "another of their signals is closer to this event than min_rest_hours",
-    "at_limit": "they already have max_signals in a period of period_days",
+    "at_limit": "this event would take them past max_signals or max_hours",
+    "other_zone": "they are in none of the event's zones",
     "cancelled": "the event was cancelled",
     "missed": "the event could not be decided in time, so nobody was selected",
 }
@@ -34,6 +35,7 @@ class Explanation:
     rank: int | None  # Among `candidates`, from 1; users who tie share the better rank.
     candidates: int
     lowest_selected_index: float | None  # Leaving out the random slots.
+    reserve: float | None  # What the index has given up for later events.
     expected_kwh: float | None
     budget: int
     model: str | None
@@ -62,6 +64,16 @@ def explain(decision: Decision, user_id: str) -> Explanation:
         if decision.model is None and status != "explored":
             reason = "there was no model yet, so users were ranked by their load"
         rank = 1 + sum(other > index for each, other in scored if each in _RANKED)
+    reserve = users.reserve[row] if users.reserve else None
+    lowest = min((i for each, i in scored if each == "selected"), default=None)
+    if status == "outranked" and decision.target_kw and decision.signals < decision.budget:
+        reason = "users with a higher index were enough for the target"
+    if index is not None and reserve and status in ("outranked", "not_worth"):
+        # With slots to spare, a signal need only be worth more than nothing.
+        spare = decision.signals < decision.budget and not decision.target_kw
+        bar = -decision.multipliers[decision.context] if spare or lowest is None else lowest
+        if index + reserve > bar:
+            reason = "they were kept for a hotter day, or another when their signal is worth more"
     if decision.revision and user_id in decision.released:
         reason += f"; revision {decision.revision} released them"
     elif decision.revision and user_id in decision.selected and user_id not in decision.added:
@@ -78,7 +90,8 @@ def explain(decision: Decision, user_id: str) -> Explanation:
         index=index,
         rank=rank,
         candidates=sum(each in _RANKED for each in users.status),
-        lowest_selected_index=min((i for each, i in scored if each == "selected"), default=None),
+        lowest_selected_index=lowest,
+        reserve=reserve,
         expected_kwh=users.expected_kwh[row] if users.expected_kwh else None,
         budget=decision.budget,
         model=decision.model,

@@ -17,6 +17,7 @@ from crb.pipeline.records.status import ELIGIBLE, Status, is_selected
 from crb.pipeline.selection.choose import choose, draw_control, event_generator
 from crb.pipeline.selection.decide import Selection, budget_of, decide
 from crb.pipeline.selection.scores import Scores
+from crb.pipeline.selection.target import Draw, meet_target
 from crb.schemas.program import Program
 
 _WERE_ELIGIBLE = (
@@ -34,6 +35,7 @@ class Earlier:
 
     status: Ints
     probability: Floats
+    event: Event
 
 
 def revise(
@@ -53,7 +55,13 @@ def revise(
     control = eligible & (earlier.status == Status.CONTROL)
     control[draw_control(eligible & ~np.isin(earlier.status, _WERE_ELIGIBLE), share, rng)] = True
     signalled = eligible & is_selected(earlier.status)
-    kept = choose(index, budget, rng, candidates=signalled)
+    most_kept = budget
+    if scores is not None and _asks_for_less(event, earlier.event):
+        most_kept, ranked = meet_target(event, scores, signalled, budget, Draw())
+        index = ranked.index
+    kept = choose(index, most_kept, rng, candidates=signalled)
+    held = np.zeros(len(status), bool)
+    held[kept.greedy] = True
 
     others = eligible & ~signalled & ~control
     free = replace(event, id=name, budget=budget - len(kept.greedy))
@@ -61,15 +69,29 @@ def revise(
         update={"rules": program.rules.model_copy(update={"control_share": 0})}
     )
     added = decide(
-        uncontrolled, free, earlier_events, np.where(others, status, Status.UNAVAILABLE), scores
+        uncontrolled,
+        free,
+        earlier_events,
+        np.where(others, status, Status.UNAVAILABLE),
+        scores,
+        held,
     )
     status = np.where(others, added.status, status).astype(np.int8)
     status[control], status[kept.greedy] = Status.CONTROL, earlier.status[kept.greedy]
 
-    keep = _by_index(index, signalled, kept.probability) if signalled.sum() > budget else 1.0
-    add = _by_index(index, others, added.probability)
+    keep = _by_index(index, signalled, kept.probability) if signalled.sum() > most_kept else 1.0
+    add = _by_index(added.scores.index if added.scores else index, others, added.probability)
     chance = earlier.probability * keep + np.maximum(1 - share - earlier.probability, 0) * add
-    return Selection(status, np.where(eligible, chance, 0).clip(0, 1), budget, added.epsilon)
+    return Selection(
+        status, np.where(eligible, chance, 0).clip(0, 1), budget, added.epsilon, added.scores
+    )
+
+
+def _asks_for_less(event: Event, before: Event) -> bool:
+    """Only then does a target release anyone. A newer model that expects more does not."""
+    if event.target_kw is None:
+        return False
+    return event.target_kw < (before.target_kw or np.inf) or event.confidence < before.confidence
 
 
 def _by_index(index: Floats, among: Bools, chances: Floats) -> Floats:

@@ -18,24 +18,40 @@ class Scores:
     expected_kwh: Floats | None  # [N] float32, if signalled. None until a signal has been measured.
     multipliers: Floats  # [G]
     uncertainty: Uncertainty | None = None
+    reserve: Floats | None = None  # [N] float32, what the index has given up for later events
+    events_expected: float | None = None
 
 
-def score(
-    program: Program,
-    event: Event,
-    model: Model,
-    rows: Ints,
-    states: Ints,
-    fatigue: Floats,
-    sizes: Floats | None = None,
-) -> Scores:
-    """For the model's `rows` [N], given `fatigue` [H, N] and each user's size over their row's.
+@dataclass(frozen=True)
+class Scored:
+    """N users, as a model knows them."""
+
+    model: Model
+    rows: Ints  # [N], the model's
+    states: Ints  # [N], or UNKNOWN
+    fatigue: Floats  # [H, N]
+    sizes: Floats | None = None  # [N], each user's size over their row's
+
+    def gains(self, program: Program, users: slice | Ints) -> Floats:
+        """[n, G, S]: what a signal gains before the charge for its slot, in a typical event."""
+        model = self.model
+        gains = model.indices[self.rows[users]] * np.float32(model.index_scale).reshape(1)
+        gains += model.multipliers[:, None].astype(np.float32)
+        if self.sizes is not None:
+            cost = np.array(program.by_context(program.rules.signal_cost), np.float32)[:, None]
+            gains += (gains + cost) * (self.sizes[users, None, None] - 1)
+        return gains
+
+
+def score(program: Program, event: Event, users: Scored) -> Scores:
+    """Each user's index and expected kWh.
 
     The tables are for a typical event and a state's typical fatigue. Where this event differs, the
     index moves by the worth of the kWh that it adds.
     """
+    model, states, fatigue, sizes = users.model, users.states, users.fatigue, users.sizes
     value = program.by_context(program.rules.value_per_kwh)[event.context]
-    index, rate = model.look_up(rows, event.context, states)
+    index, rate = model.look_up(users.rows, event.context, states)
     if sizes is not None:
         cost = program.by_context(program.rules.signal_cost)[event.context]
         index += (index + np.float32(cost + model.multipliers[event.context])) * (sizes - 1)

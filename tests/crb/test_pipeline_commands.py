@@ -86,7 +86,7 @@ def test_files_go_in_and_a_decision_comes_out(decided):
 
 
 def test_every_topic_fits_its_schema_and_prints_in_every_form(crb):
-    crb("demo", "--out", ".", "--users", 20, "--events", 3)
+    crb("demo", "--scenario", "heat-wave", "--out", ".", "--users", 20, "--events", 3)
     log = open_log("crb.db")
     log.writer().publish([("demo.outcomes", None, b"\x1b[2J NaN")])
     InProcessWorkers(log, load_program(Path("demo.toml"))).learn()

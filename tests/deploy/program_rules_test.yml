@@ -156,3 +156,79 @@ tests:
             exp_annotations:
               summary: The decider of b does not have the newest model.
               runbook: docs/monitoring.md#crbmodelnotinuse
+
+  - name: a target that is unlikely to be met, until a revision mends it
+    interval: 1m
+    input_series:
+      - {series: 'crb_last_decision_timestamp_seconds{program="a"}', values: 1x400}
+      - {series: 'crb_last_decision_target_confidence_ratio{program="a"}', values: 0.9x400}
+      - {series: 'crb_last_decision_target_chance_ratio{program="a"}', values: 0.89 0.4 0.92 0.4x397}
+    alert_rule_test:
+      - {alertname: CrbTargetUnlikely, eval_time: 0m}
+      - alertname: CrbTargetUnlikely
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {program: a, severity: critical}
+            exp_annotations:
+              summary: The last decision of a has a chance of 40% of its target.
+              runbook: docs/monitoring.md#crbtargetunlikely
+      - {alertname: CrbTargetUnlikely, eval_time: 2m}
+      - {alertname: CrbTargetUnlikely, eval_time: 6h10m}
+
+  - name: an opt-out that could not be read names its user, until one can
+    interval: 1m
+    input_series:
+      - {series: 'crb_unread_opt_out_info{program="a", user_id="home-7"}', values: 1 1 stale}
+    alert_rule_test:
+      - alertname: CrbOptOutUnread
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {program: a, severity: critical, user_id: home-7}
+            exp_annotations:
+              summary: User home-7 of a may have opted out in a record that cannot be read.
+              runbook: docs/monitoring.md#crboptoutunread
+      - {alertname: CrbOptOutUnread, eval_time: 3m}
+
+  - name: the model that a decision really used is too old, however new the learner's is
+    interval: 1m
+    input_series:
+      - {series: 'crb_last_decision_timestamp_seconds{program="a"}', values: 1x60}
+      - {series: 'crb_last_decision_model_lag_epochs{program="a"}', values: 2 3 0x30}
+    alert_rule_test:
+      - {alertname: CrbDecidedWithOldModel, eval_time: 0m}
+      - alertname: CrbDecidedWithOldModel
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {program: a, severity: warning}
+            exp_annotations:
+              summary: The last decision of a used a model that was 3 epochs behind.
+              runbook: docs/monitoring.md#crbdecidedwitholdmodel
+      - {alertname: CrbDecidedWithOldModel, eval_time: 20m}
+
+  - name: a cancellation selects nobody on purpose
+    interval: 1m
+    input_series:
+      - {series: 'crb_last_decision_timestamp_seconds{program="a"}', values: 1x5}
+      - {series: 'crb_last_decision_signals{program="a"}', values: 0x5}
+      - {series: 'crb_last_decision_missed{program="a"}', values: 0x5}
+      - {series: 'crb_last_decision_budget{program="a"}', values: 5x5}
+      - {series: 'crb_last_decision_cancelled{program="a"}', values: 1x5}
+    alert_rule_test:
+      - {alertname: CrbNobodySelected, eval_time: 3m}
+
+  - name: a shortfall that the baseline's error explains is none
+    interval: 1m
+    input_series:
+      - {series: 'crb_last_measured_kwh{program="a"}', values: 50x20}
+      - {series: 'crb_last_measured_expected_kwh{program="a"}', values: 100x20}
+      - {series: 'crb_last_measured_outcomes_ratio{program="a"}', values: 1x20}
+      - {series: 'crb_drift_surprise_ratio{program="a"}', values: -0.05x9 -0.4x10}
+    alert_rule_test:
+      - {alertname: CrbShortfall, eval_time: 9m}
+      - alertname: CrbShortfall
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {program: a, severity: warning}
+            exp_annotations:
+              summary: The last measured event of a gave 50% of what was expected.
+              runbook: docs/monitoring.md#crbshortfall

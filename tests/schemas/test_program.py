@@ -20,7 +20,7 @@ def text(top="", contexts='labels = ["a", "b"]', tables=""):
         (text().replace("5", "{ a = 1 }"), r"budget: the table has \['a'\]"),
         (text().replace('"p"', '"a b"'), "name"),
         (text(tables="[rules]\nmax_signal = 3"), "rules.max_signal: Extra"),
-        (text(tables="[rules]\nmax_signals = 3"), "max_signals and period_days"),
+        (text(tables="[rules]\nmax_signals = 3"), "max_signals needs period_days"),
         (text(contexts=""), "contexts: give either"),
         (text(contexts='labels = ["a", "a"]'), "'a' stands twice"),
         (text(contexts="bins = { t = [2, 1] }"), "bins.t must rise"),

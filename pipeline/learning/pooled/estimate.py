@@ -19,7 +19,7 @@ from crb.pipeline.learning.pooled.families import Families
 from crb.pipeline.learning.pooled.shared_fit import SharedFit, UserFit
 from crb.pipeline.learning.pooled.transitions import UserTransitions
 from crb.pipeline.records.evidence import Evidence
-from crb.schemas.model_terms import FatigueTerms, ModelTerms
+from crb.schemas.model_terms import FatigueTerms, ModelTerms, StateTerms
 from crb.schemas.program import FATIGUE_LEVELS
 
 _BLOCK_CELLS = 2**17
@@ -93,6 +93,9 @@ def estimate_pooled(
 
     resting = shared.baseline.fleet_errors[:, :-1] * unit * (not half_lives_days)
     resting = (resting - resting.mean(axis=1, keepdims=True)).astype(np.float32)
+    transitions = UserTransitions.fit(
+        evidence, recency, shared.fit.transitions, memberships, families.sample
+    )
     informed = signals.sum() >= _FEW_SIGNALS
     responses = Responses(
         effects=effects,
@@ -105,10 +108,8 @@ def estimate_pooled(
             size=shared.fit.sizes.terms,
             fatigue=fatigue,
             event=fit_event_terms(sample, shared, sampled),
+            states=None if half_lives_days else _state_terms(shared, sampled),
         ),
-    )
-    transitions = UserTransitions.fit(
-        evidence, recency, shared.fit.transitions, memberships, families.sample
     )
     return responses, transitions
 
@@ -146,6 +147,13 @@ def _fatigue_terms(shared: SharedFit, sampled: UserFit) -> FatigueTerms | None:
         rates=shared.fit.groups.fatigue_rates.tolist(),
         by_state=((totals + np.resize(by_level, size - 1)) / (counts + 1)).tolist(),
     )
+
+
+def _state_terms(shared: SharedFit, sampled: UserFit) -> StateTerms:
+    shares = sampled.posterior.memberships.mean(axis=1)
+    moves = np.einsum("j,jsat->ast", shares, shared.fit.transitions.mean(axis=1)).astype(float)
+    resting, signalled = moves.round(4).tolist()
+    return StateTerms(resting=resting, signalled=signalled)
 
 
 def _rows(evidence: Evidence, block: slice, cohorts: Ints) -> Evidence:

@@ -14,8 +14,8 @@ from crb.pipeline.transport.wire import TARGET_BYTES
 from crb.schemas.message import Refused, parse
 from crb.schemas.outputs import Decision, DecisionSummary, DecisionUsers
 
-# The longest status, state and flag, three doubles, and the quotes and commas around all fields.
-_BYTES_BESIDE_NAMES = 120
+# The longest status, state and flag, four numbers, and the quotes and commas around all fields.
+_BYTES_BESIDE_NAMES = 145
 
 
 def encode_decision(draft: Draft) -> Iterator[bytes]:

@@ -66,7 +66,7 @@ def test_the_summary_gives_shares_of_the_index_policy(crb, problem_file):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["heatwave"], "neither a file nor a scenario (paper, heat-wave)"),
+        (["heatwave"], "neither a file nor a scenario (summer, paper, heat-wave)"),
         (["."], "directory"),
         (["paper", "--policy", "best"], "'best' is not one of"),
         (["paper", "--noise-kwh", "nan"], "--noise-kwh is nan"),

@@ -66,7 +66,7 @@ def test_direct_replay_allows_for_users_whose_placebo_bias_is_low_by_luck():
     chasing, by_lot = evaluator.gain(best_so_far(observed)), evaluator.gain(lottery(observed))
     assert chasing.method is Method.PLACEBO
     assert holds(chasing.versus(by_lot), 0)
-    assert by_lot.luck_kwh == pytest.approx(0, abs=1e-6)
+    assert by_lot.luck_kwh < 0.01 < chasing.luck_kwh
 
 
 def test_direct_replay_without_placebo_is_the_plain_mean_and_is_marked():

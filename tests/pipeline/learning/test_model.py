@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from crb.pipeline.arrays import UNKNOWN
 from crb.pipeline.learning.model import Model, half_precision
 from crb.pipeline.records.event import Event
-from crb.pipeline.selection.scores import score
+from crb.pipeline.selection.scores import Scored, score
 from crb.schemas.fields import HOUR_US
 from tests.support.evidence import program_of
 
@@ -29,7 +29,9 @@ ROWS, STATES = np.array([2, 0, 1], np.int32), np.array([1, 0, UNKNOWN], np.int8)
 
 def scored(hours, value_per_kwh):
     program = program_of(2, 2, rules={"value_per_kwh": value_per_kwh})
-    scores = score(program, Event("e", 0, 0, hours * HOUR_US, 1), MODEL, ROWS, STATES, np.empty(0))
+    scores = score(
+        program, Event("e", 0, 0, hours * HOUR_US, 1), Scored(MODEL, ROWS, STATES, np.empty(0))
+    )
     return scores.index, scores.expected_kwh
 
 

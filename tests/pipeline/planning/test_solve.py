@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from crb import InputError, Problem, solve
 from crb.pipeline.planning import paper, search, subproblems
 from crb.pipeline.planning.solve import indices_at
-from crb.pipeline.planning.sweeps import VALUE
+from crb.pipeline.planning.totals import VALUE
 from tests.support.known_models import joint_value, plain_values, random_arrays, relaxed_optimum
 
 

@@ -1,0 +1,109 @@
+"""`crb.Forecast`: an offer as a table, JSON and a plot."""
+
+import math
+import os
+from collections.abc import Iterable
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from crb.pipeline.arrays import Floats
+from crb.pipeline.engine.offer import Offer
+from crb.schemas.errors import InputError
+from crb.schemas.fields import from_micros
+
+_CONFIDENCES = (0.5, 0.8, 0.9, 0.95)
+_PICTURES = (".png", ".svg", ".pdf")
+_MOST_POINTS = 500
+
+
+class Forecast:
+    """What a fleet could deliver in one event. `Engine.forecast` makes it.
+
+    `table` has a row for each number of signals and confidence: `signals`, `confidence`,
+    `promised_kw` and `expected_kw`. An event with that promise as its `target_kw`, and a budget of
+    at least those signals, is decided with that confidence.
+    """
+
+    def __init__(self, offer: Offer, signals: Iterable[int], confidence: Iterable[float]) -> None:
+        counts, levels = list(signals), list(confidence) or [*_CONFIDENCES]
+        for level in levels:
+            if not (isinstance(level, Real) and 0 < level < 1):
+                raise InputError(f"confidence: {level!r} is not between 0 and 1, as 0.9 is")
+        for count in counts:
+            if not isinstance(count, Integral) or count < 1:
+                raise InputError(f"signals: {count!r} is not a whole number from 1")
+        self._offer, self._levels = offer, sorted({float(level) for level in levels})
+        most, self.notes = len(offer.supply.expected_kwh), list(offer.notes)
+        if max(counts, default=1) > most:
+            self.notes.append(f"only {most:,} users can be signalled")
+        rungs = sorted({min(int(x), most) for x in counts or _ladder(offer.budget, most)})
+        expected_kw = self._kw(offer.supply.expected_kwh)
+        promised_kw = {level: self._promised_kw(level) for level in self._levels}
+        self.table = pl.DataFrame(
+            [(k, x, promised_kw[x][k], expected_kw[k]) for k in rungs for x in self._levels],
+            {"signals": int, "confidence": float, "promised_kw": float, "expected_kw": float},
+            orient="row",
+        )
+
+    def as_json(self) -> dict[str, Any]:
+        """What `crb forecast --json` prints."""
+        offer, event = self._offer, self._offer.event
+        return {
+            "start": from_micros(event.start_us).isoformat(),
+            "end": from_micros(event.end_us).isoformat(),
+            "context": offer.context,
+            "zones": event.zones,
+            "eligible": offer.eligible,
+            "budget": offer.budget,
+            "model": offer.model,
+            "notes": self.notes,
+            "rows": self.table.to_dicts(),
+        }
+
+    def plot(self, path: str | os.PathLike[str]) -> None:
+        """Draws the promises against the signals, as PNG, SVG or PDF by the file's ending."""
+        from matplotlib.figure import Figure
+
+        if Path(path).suffix.lower() not in _PICTURES:
+            raise InputError(f"{path}: a plot's name must end in {', '.join(_PICTURES)}")
+        offer, figure = self._offer, Figure(figsize=(8, 4.8), layout="constrained")
+        axes, last = figure.subplots(), int(self.table["signals"].to_numpy().max())
+        signals = np.unique(np.linspace(0, last, _MOST_POINTS).round().astype(int))
+        for level in self._levels:
+            promised_kw = self._promised_kw(level)[signals]
+            axes.plot(signals, promised_kw, label=f"promised at {100 * level:g}%")
+        if offer.budget <= last:
+            axes.axvline(offer.budget, color="gray", linestyle=":", label="budget")
+        start = from_micros(offer.event.start_us)
+        axes.set_title(f"{start:%Y-%m-%d %H:%M} UTC, {offer.context}", parse_math=False)
+        axes.set(xlabel="signals", ylabel="mean reduction, kW", xlim=(0, None), ylim=(0, None))
+        axes.grid(alpha=0.3)
+        axes.legend(loc="lower right")
+        figure.savefig(path, dpi=150)
+
+    def __repr__(self) -> str:
+        return f"Forecast of {self._offer.eligible:,} eligible users\n{self.table}"
+
+    def _promised_kw(self, confidence: float) -> Floats:
+        """More signals never promise less, since they need not all be sent."""
+        promised_kw = np.maximum.accumulate(self._kw(self._offer.supply.promise_kwh(confidence)))
+        # Rounded down, so that the figure itself can be a target.
+        return np.asarray(np.floor(promised_kw * 1000 * (1 - 1e-9)) / 1000)
+
+    def _kw(self, kwh: Floats) -> Floats:
+        """By the number of signals, from 0."""
+        return np.append(0, kwh / self._offer.event.hours)
+
+
+def _ladder(budget: int, most: int) -> list[int]:
+    """Round numbers of signals, with the budget and the most that there can be.
+
+    >>> _ladder(400, 1940)
+    [20, 50, 100, 200, 500, 1000, 400, 1940]
+    """
+    steps = [m * 10**power for power in range(int(math.log10(max(most, 1))) + 1) for m in (1, 2, 5)]
+    return [each for each in steps if most / 100 <= each < most] + [budget or most, most]

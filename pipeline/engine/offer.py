@@ -1,0 +1,55 @@
+"""What the fleet could deliver in an event, at each number of signals. Nothing is decided."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from crb.pipeline.engine.calendar import Announced
+from crb.pipeline.engine.candidates import EMPTY_ZONES
+from crb.pipeline.engine.engine import Engine
+from crb.pipeline.engine.models import HeldModel
+from crb.pipeline.records.event import Event
+from crb.pipeline.records.status import ELIGIBLE
+from crb.pipeline.selection.decide import budget_of, draw_of, worthless
+from crb.pipeline.selection.target import Supply, supply
+from crb.schemas.errors import InputError
+
+
+@dataclass(frozen=True)
+class Offer:
+    event: Event
+    context: str
+    eligible: int
+    budget: int
+    model: str
+    supply: Supply  # Up to all who could be signalled, whatever the budget.
+    notes: list[str]
+
+
+def make_offer(engine: Engine, announced: Announced, held: HeldModel | None) -> Offer:
+    """A decision whose target is one of these promises meets it within those signals."""
+    program, event = engine.program, announced.event
+    candidates = engine.candidates(announced)
+    for note in candidates.notes:
+        if note.startswith(EMPTY_ZONES):
+            raise InputError(note)
+    if program.learning.method == "paper":
+        raise InputError('a forecast needs intervals, which learning.method = "paper" lacks')
+    scores = candidates.scores(program, held)
+    if not (held and scores and scores.uncertainty) or scores.expected_kwh is None:
+        raise InputError("no signal has been measured yet, so nothing can be promised")
+    eligible = candidates.status == ELIGIBLE.value
+    kwh = scores.expected_kwh[eligible & ~worthless(program, event, scores, for_target=True)]
+    draw = draw_of(program, engine.events_before(event))
+    notes = candidates.notes
+    if program.exploration.mode == "paper":
+        notes = [*notes, "these figures do not hold if the event is drawn to be wholly random"]
+    return Offer(
+        event=event,
+        context=program.contexts.names[event.context],
+        eligible=int(np.count_nonzero(eligible)),
+        budget=budget_of(program, event, len(eligible)),
+        model=held.version,
+        supply=supply(kwh, kwh, scores.uncertainty, len(kwh), draw, kwh[:0]),
+        notes=notes,
+    )
