@@ -47,7 +47,14 @@ def export_event_log(log: Log, program: Program) -> pl.DataFrame:
     frame = pl.concat(frames)
     unused = [
         name
-        for name in ("state", "cohort", "propensity", "baseline_bias_kwh")
+        for name in (
+            "state",
+            "cohort",
+            "propensity",
+            "baseline_bias_kwh",
+            "target_kw",
+            "confidence",
+        )
         if frame[name].is_null().all()
     ]
     return frame.drop("row", *unused)
@@ -90,6 +97,8 @@ def _with_outcomes(decided: pl.DataFrame, entry: Entry) -> pl.DataFrame:
         state="state",
         cohort="cohort",
         propensity=pl.when(pl.lit(bool(followed))).then("propensity"),
+        target_kw=pl.lit(event.target_kw, pl.Float64),
+        confidence=pl.lit(event.target_kw and event.confidence, pl.Float64),
         announced_at=pl.lit(event.announced_us).cast(time),
         observed_at=pl.Series(entry.read("observed_us", rows)).replace(NEVER, None).cast(time),
         row="row",

@@ -13,6 +13,7 @@ from crb.pipeline.arrays import UNKNOWN
 from crb.pipeline.records.event import Event
 from crb.pipeline.tables.event_log import EventLog
 from crb.schemas.errors import InputError
+from crb.schemas.fields import MAX_KWH, USUAL_CONFIDENCE
 from crb.schemas.program import Program, build_program
 
 # Fixed and not taken from the log, so that later events never change an earlier one's context.
@@ -77,6 +78,7 @@ def log_events(log: EventLog, program: Program) -> list[Event]:
             for name, values in log.features.items()
             if not np.isnan(values[position])
         }
+        asked = _take_target(event_id, features)
         assumed = [{"temperature_c": each} for each in (_TEMPERATURE_EDGES_C, _COLD_EDGES_C)]
         lacks_weather = contexts.bins in assumed and "temperature_c" not in features
         if label is None and lacks_weather and events:
@@ -86,7 +88,23 @@ def log_events(log: EventLog, program: Program) -> list[Event]:
         except InputError as error:
             raise InputError(f"event {event_id!r} of the log: {error}") from None
         start_us = int(log.start_us[position])
-        events.append(
-            Event(event_id, start_us, start_us, int(log.end_us[position]), context, None, features)
-        )
+        times = start_us, start_us, int(log.end_us[position])
+        events.append(Event(event_id, *times, context, None, features, "replay", *asked))
     return events
+
+
+def _take_target(event_id: str, features: dict[str, float]) -> tuple[float | None, float]:
+    """These columns are read as features, but say what the event asked for."""
+    target_kw = features.pop("target_kw", None)
+    if target_kw is None:
+        return None, USUAL_CONFIDENCE
+    confidence = features.pop("confidence", USUAL_CONFIDENCE)
+    if not 0 < target_kw <= MAX_KWH:
+        raise InputError(
+            f"event {event_id!r} of the log: target_kw is {target_kw:g}; for none, leave it empty"
+        )
+    if not 0 < confidence < 1:
+        raise InputError(
+            f"event {event_id!r} of the log: confidence is {confidence:g}, not between 0 and 1"
+        )
+    return target_kw, confidence

@@ -59,6 +59,10 @@ class Gain:
         interval = self.kwh_per_signal.interval()
         return replace(interval, low=interval.low - self.luck_kwh)
 
+    def times(self, factor: float) -> "Gain":
+        scaled = self.kwh_per_signal.times(factor)
+        return replace(self, kwh_per_signal=scaled, luck_kwh=factor * self.luck_kwh)
+
     def versus(self, other: "Gain") -> Interval:
         both = (self.kwh_per_signal - other.kwh_per_signal).interval()
         return replace(both, low=both.low - self.luck_kwh, high=both.high + other.luck_kwh)

@@ -70,6 +70,10 @@ class Estimate:
         by_user, by_cell = np.zeros_like(self.by_user), np.zeros_like(self.by_cell)
         return replace(self, by_user=by_user, by_cell=by_cell)
 
+    def times(self, factor: float) -> "Estimate":
+        names = ("value", "parts", "by_event", "by_user", "by_cell")
+        return replace(self, **{name: factor * getattr(self, name) for name in names})
+
     def __add__(self, other: "Estimate") -> "Estimate":
         return self._plus(other, 1.0)
 

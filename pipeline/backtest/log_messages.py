@@ -81,6 +81,8 @@ class LogMessages:
             features=event.features,
             budget=event.budget,
             mode="replay",
+            target_kw=event.target_kw,
+            confidence=event.confidence,
         )
 
     def after(self, position: int) -> Iterator[Batch]:

@@ -36,11 +36,32 @@ class PolicyResult:
 
 
 @dataclass(frozen=True)
+class Worth:
+    """Of all of a policy's kWh, in the program's currency, before the signals' cost."""
+
+    total: Interval
+    versus_random: Interval | None
+    versus_largest: Interval | None
+
+
+@dataclass(frozen=True)
+class Targets:
+    """The learner, in the events that had a target."""
+
+    events: int
+    signals_per_event: float
+    logged_signals_per_event: float
+    delivered_share: Interval | None  # Of all the kWh that were asked for.
+
+
+@dataclass(frozen=True)
 class BudgetResult:
     budget: float | dict[str, float]
     verdict: list[str]  # Sentences. The first is the headline.
     policies: dict[str, PolicyResult]
     multipliers: dict[str, float]  # The learner's at the last event, for the contexts that occur.
+    worth: dict[str, Worth]
+    targets: Targets | None
 
     @property
     def methods(self) -> dict[Method, list[str]]:
@@ -65,6 +86,8 @@ class BudgetResult:
             "verdict": " ".join(self.verdict),
             "policies": {name: policy.as_json() for name, policy in self.policies.items()},
             "multipliers": self.multipliers,
+            "worth": {name: asdict(each) for name, each in self.worth.items()},
+            "targets": self.targets and asdict(self.targets),
         }
 
 

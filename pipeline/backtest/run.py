@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from crb.pipeline.arrays import Floats, Ints
-from crb.pipeline.backtest import quality
+from crb.pipeline.backtest import goals, quality
 from crb.pipeline.backtest.assumed import assume_program
 from crb.pipeline.backtest.gain import Gain, Method, NotEstimable, OffPolicyEvaluator
 from crb.pipeline.backtest.intervals import Interval
@@ -16,7 +16,7 @@ from crb.pipeline.backtest.long_run import long_run_kwh_per_signal
 from crb.pipeline.backtest.observed import Observed
 from crb.pipeline.backtest.policies import LOGGED
 from crb.pipeline.backtest.result import Backtest, BudgetResult, PolicyResult
-from crb.pipeline.backtest.verdict import verdict
+from crb.pipeline.backtest.verdict import on_goals, verdict
 from crb.pipeline.backtest.walk import Walk, walk
 from crb.pipeline.engine.epoch import LARGE_FLEET
 from crb.pipeline.metering.baseline import PLACEBO_DAYS
@@ -123,9 +123,13 @@ def _judge_budget(
 
     names = messages.program.contexts.names
     occurring = {names[event.context] for event in messages.events}
+    worth = goals.worth(messages, evaluator, walked.choices)
+    targets = goals.targets(messages, evaluator, walked.choices["learner"])
     return BudgetResult(
         budget=messages.program.budget if messages.budget is None else messages.budget,
-        verdict=verdict(policies),
+        verdict=verdict(policies) + on_goals(worth.get("learner"), targets),
+        worth=worth,
+        targets=targets,
         policies=policies,
         multipliers={name: each for name, each in walked.multipliers.items() if name in occurring},
     )

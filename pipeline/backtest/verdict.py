@@ -3,7 +3,7 @@
 from crb.pipeline.backtest.gain import Method
 from crb.pipeline.backtest.intervals import Interval
 from crb.pipeline.backtest.policies import LOGGED
-from crb.pipeline.backtest.result import PolicyResult
+from crb.pipeline.backtest.result import PolicyResult, Targets, Worth
 
 METHOD_WORDS = {
     Method.WEIGHTING: "doubly robust weighting",
@@ -65,6 +65,34 @@ def verdict(policies: dict[str, PolicyResult]) -> list[str]:
             "In the long run, with the fatigue that its own signals cause, the fitted model "
             f"expects {long_run_kwh:,.2f} kWh a signal."
         )
+    return sentences
+
+
+def on_goals(worth: Worth | None, targets: Targets | None) -> list[str]:
+    sentences = []
+    if worth:
+        sentences.append(
+            "At the program's prices, all its kWh are worth {} ({} to {}).".format(
+                *figures(worth.total)
+            )
+        )
+        rivals = {"a lottery": worth.versus_random, "the largest users": worth.versus_largest}
+        for other, difference in rivals.items():
+            if difference:
+                sentences.append(
+                    _compared(difference, other).replace("It ", "In that worth it ", 1)
+                )
+    if targets:
+        sentences.append(
+            f"In the events with a target ({targets.events}), it sends "
+            f"{targets.signals_per_event:,.0f} signals on average, "
+            f"and the log has {targets.logged_signals_per_event:,.0f}."
+        )
+        if share := targets.delivered_share:
+            sentences.append(
+                f"They deliver {share.estimate:.0%} of what was asked "
+                f"({share.low:.0%} to {share.high:.0%})."
+            )
     return sentences
 
 

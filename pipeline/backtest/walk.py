@@ -69,11 +69,11 @@ def walk(
         users = candidates.rows
         states[position, users] = candidates.states
         known = _labels_so_far(messages, states, position) if assumed else messages.program
-        earlier, asked = engine.calendar.before(event), event
+        asked = event
         for policy, chosen in choices.items():
             program = program_of(policy, known)
             own = _own_signals(messages, position, users, chosen.selected)
-            future = foresee_future(program, event, (), earlier, own, len(users))
+            future = foresee_future(program, event, (), engine.calendar, own, len(users))
             scores = scorer.scores(policy, program, replace(candidates, future=future), epoch)
             status = _own_limits(messages, position, candidates, own)
             selection = decide(program, asked, position, status, scores)

@@ -5,6 +5,7 @@ import json
 from dataclasses import dataclass, replace
 
 from crb.pipeline.arrays import UNKNOWN, Saved
+from crb.pipeline.engine.outlook import Outlook, read_outlook
 from crb.pipeline.records.event import Event
 from crb.schemas.errors import InputError
 from crb.schemas.fields import to_micros
@@ -19,6 +20,7 @@ class Announced:
     event: Event
     context: Context
     received_us: int  # When the log took the record.
+    outlook: Outlook
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,8 @@ class Calendar:
     def __init__(self, program: Program) -> None:
         self.waiting: dict[tuple[str, int], Announced] = {}  # By id and revision.
         self.decided: dict[str, Decided] = {}  # In the order of their first decisions.
+        # The starts and contexts in each event's last outlook, by the event's id.
+        self.foretold: dict[str, list[tuple[int, int]]] = {}
         self._program = program
         self._digests: dict[str, dict[int, str]] = {}
 
@@ -69,6 +73,10 @@ class Calendar:
         if revision and first.mode != event.mode:
             raise Refused("conflict", f"event {event.id!r} is {first.mode}, and must stay so")
         digests[revision] = digest
+        if foretold := [
+            (x.start_us, x.context) for x in announced.outlook.events if x.start_us > event.start_us
+        ]:
+            self.foretold[event.id] = foretold
         if decided is None or revision > decided.revision:
             self.waiting[event.id, revision] = announced
 
@@ -124,26 +132,28 @@ class Calendar:
         events = [each.event for each in self.waiting.values() if each.event.live == live]
         return min([moment_us, *(event.announced_us for event in events)])
 
-    def before(self, event: Event) -> list[Decided]:
+    def before(self, event: Event) -> dict[str, Decided]:
         """The events that held before this one and bear on it, oldest first."""
         earlier = {
             (each.start_us, event_id): each
             for event_id, each in self.decided.items()
             if each.held and event_id != event.id and bears_on(each.mode, event)
         }
-        return [earlier[order] for order in sorted(earlier) if order < event.order]
+        return {order[1]: earlier[order] for order in sorted(earlier) if order < event.order}
 
     def save(self) -> Saved:
         waiting = self.waiting.values()
         return {
             "waiting": [(each.context.model_dump_json(), each.received_us) for each in waiting],
             "decided": [(event_id, vars(each)) for event_id, each in self.decided.items()],
+            "foretold": list(self.foretold.items()),
             "digests": [(event_id, [*own.items()]) for event_id, own in self._digests.items()],
         }
 
     def restore(self, saved: Saved) -> None:
         self.decided = {event_id: Decided(**fields) for event_id, fields in saved["decided"]}
         self._digests = {event_id: dict(own) for event_id, own in saved["digests"]}
+        self.foretold = dict(saved.get("foretold", ()))
         for text, received_us in saved["waiting"]:
             context = Context.model_validate_json(text)
             self.waiting[context.event_id, context.revision] = self.place(context, received_us)
@@ -163,7 +173,7 @@ class Calendar:
         event = Event(context.event_id, announced_us, start_us, end_us, position, *own, *asked)
         if event.live:
             event = replace(event, announced_us=min(announced_us, received_us))
-        return Announced(event, context, received_us)
+        return Announced(event, context, received_us, read_outlook(self._program, context))
 
 
 def bears_on(mode: Mode, event: Event) -> bool:

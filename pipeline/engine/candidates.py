@@ -8,7 +8,7 @@ import numpy as np
 from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints
 from crb.pipeline.engine.calendar import Announced, Calendar, bears_on
 from crb.pipeline.engine.features import FeatureStore
-from crb.pipeline.engine.future import foresee_future, read_outlook
+from crb.pipeline.engine.future import foresee_future
 from crb.pipeline.engine.models import HeldModel
 from crb.pipeline.engine.users import Users
 from crb.pipeline.learning.feature_terms import relative_sizes
@@ -85,10 +85,8 @@ def find_candidates(
     status = apply_limits(program, event, signals, len(rows))
     status[directory.absent_from(event, known, announced.received_us)[rows]] = Status.UNAVAILABLE
 
-    notes: list[str] = []
-    earlier = calendar.before(event)
-    outlook = read_outlook(program, announced.context, notes)
-    future = foresee_future(program, event, outlook, earlier, signals, len(rows))
+    notes, outlook = list(announced.outlook.faults), announced.outlook.events
+    future = foresee_future(program, event, outlook, calendar, signals, len(rows))
     if program.season and season_of(program.season, event.start_us).distance_us(event.start_us):
         notes.append("the event is outside the season, and counts with the nearest one")
     if (
@@ -110,9 +108,8 @@ def find_candidates(
         oldest_us = event.announced_us - program.lateness_us
         everyone, observed_us = directory.states_at(event, known, oldest_us)
         states, fatigue = everyone[rows], np.empty((0, len(rows)), np.float32)
-        stale = (states != UNKNOWN) & (
-            observed_us[rows] <= (earlier[-1].start_us if earlier else 0)
-        )
+        previous_us = max((each.start_us for each in calendar.before(event).values()), default=0)
+        stale = (states != UNKNOWN) & (observed_us[rows] <= previous_us)
         counted = {
             "users with no known state, scored by their mean over states": states == UNKNOWN,
             "users whose state is from before the previous event": stale,

@@ -4,52 +4,41 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from crb.pipeline.engine.calendar import Decided
+from crb.pipeline.engine.calendar import Calendar
 from crb.pipeline.learning.budgets import expected_budgets
 from crb.pipeline.records.event import Event
 from crb.pipeline.records.ledger import Past
-from crb.pipeline.selection.horizon import context_mix, horizon_of, likely_after
+from crb.pipeline.selection.horizon import context_mix, horizon_of, likely_after, trust_in_outlooks
 from crb.pipeline.selection.reserve import Future, Limited
 from crb.pipeline.selection.rules import allowance
-from crb.schemas.errors import InputError
-from crb.schemas.fields import to_micros
-from crb.schemas.inputs import Context
 from crb.schemas.program import Program
 
-
-def read_outlook(program: Program, context: Context, notes: list[str]) -> list[Event]:
-    """It is only advice, so an entry that fits no context costs a note and not the event."""
-    events, faults = [], []
-    for number, each in enumerate(context.outlook or ()):
-        try:
-            position = program.contexts.locate(each.context, each.features)
-        except InputError as error:
-            faults.append(f"outlook.{number} was left out: {error}")
-            continue
-        start_us, end_us = to_micros(each.start), to_micros(each.end)
-        events.append(Event("", start_us, start_us, end_us, position, features=each.features))
-    notes += faults[:3]
-    return events
+_OUTLOOKS_JUDGED = 30
 
 
 def foresee_future(
     program: Program,
     event: Event,
     outlook: Sequence[Event],
-    earlier: Sequence[Decided],
+    calendar: Calendar,
     pasts: Sequence[Past],
     users: int,
 ) -> Future | None:
     """None if there is nothing to foresee beyond what the learner has."""
-    likely = likely_after(event, outlook)
-    if not users or not (likely or program.rules.limited):
+    if not users or not (outlook or program.rules.limited):
         return None
-    contexts = np.array([*(each.context for each in earlier), event.context])
+    earlier = calendar.before(event)
+    happened = np.array([(each.start_us, each.context) for each in (*earlier.values(), event)])
+    outlooks = [calendar.foretold[each] for each in earlier if each in calendar.foretold]
+    foretold = np.array([x for each in outlooks[-_OUTLOOKS_JUDGED:] for x in each], int).reshape(
+        -1, 2
+    )
+    trust = trust_in_outlooks(foretold[foretold[:, 0] <= event.end_us], happened)
+    likely, (starts_us, contexts) = likely_after(event, outlook, trust), happened.T
     mix = context_mix(program, contexts)
     if not program.rules.limited:
         return Future(mix, likely, None)
-    starts_us = np.array([each.start_us for each in earlier], np.int64)
-    horizon = horizon_of(program, event, starts_us, mix, likely)
+    horizon = horizon_of(program, event, starts_us[:-1], mix, likely)
     brought = [(past.event.context, past.budget) for past in pasts]
     if event.target_kw is None:
         brought.append((event.context, np.nan if event.budget is None else event.budget))

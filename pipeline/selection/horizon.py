@@ -24,7 +24,8 @@ _USUAL_EVENTS = 15.0
 _EVENTS_FOR_MIX = 120
 # Weather brings events in spells, so their number is never known better than this shape allows.
 _MOST_SHAPE = 16.0
-_FIRST_CHANCE, _CHANCE_KEPT_EACH_DAY = 0.9, 0.95
+_FIRST_TRUST, _WEIGHT_OF_FIRST_TRUST, _CHANCE_KEPT_EACH_DAY = 0.85, 2.0, 0.97
+_CREDIT_IN_OTHER_CONTEXT = 0.25
 _DAYS_AN_OUTLOOK_COVERS = 7
 
 
@@ -42,12 +43,29 @@ class Horizon:
     events: Floats  # [G], expected after this one, those of the outlook included
     shape: float  # Of their negative binomial count.
 
+    @property
+    def chance_of_none(self) -> float:
+        return float((1 + self.events.sum() / self.shape) ** -self.shape)
 
-def likely_after(event: Event, outlook: Sequence[Event]) -> list[Likely]:
+
+def trust_in_outlooks(foretold: Ints, happened: Ints) -> float:
+    """The chance that an outlook's event comes as foretold, by how those that are now due did.
+
+    Both are [·, 2]: an event's start and its context.
+    """
+    same_day = np.abs(foretold[:, None, 0] - happened[:, 0]) < DAY_US / 2
+    credit = np.where(foretold[:, None, 1] == happened[:, 1], 1, _CREDIT_IN_OTHER_CONTEXT)
+    hits = (same_day * credit).max(axis=1, initial=0).sum()
+    return float(hits + _FIRST_TRUST * _WEIGHT_OF_FIRST_TRUST) / (
+        len(foretold) + _WEIGHT_OF_FIRST_TRUST
+    )
+
+
+def likely_after(event: Event, outlook: Sequence[Event], trust: float) -> list[Likely]:
     """In their order. The further off, the less sure."""
     later = {each.start_us: each for each in outlook if each.start_us > event.start_us}
     return [
-        Likely(each, _FIRST_CHANCE * _CHANCE_KEPT_EACH_DAY ** ((at_us - event.start_us) / DAY_US))
+        Likely(each, trust * _CHANCE_KEPT_EACH_DAY ** ((at_us - event.start_us) / DAY_US))
         for at_us, each in sorted(later.items())
     ]
 

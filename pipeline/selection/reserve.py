@@ -39,13 +39,16 @@ def look_ahead(
     program: Program, event: Event, users: Scored, scores: Scores, future: Future
 ) -> Scores:
     prices, reserve, events = scores.multipliers, np.zeros(len(users.rows), np.float32), None
+    index = scores.index
     if future.limited:
         prices, reserve = _plan_limits(program, event, users, future.limited)
+        if program.season:
+            index = index + _harmless_fatigue(program, event, users, scores, future.limited)
         events = float(future.limited.horizon.events.sum())
     if future.likely:
         reserve += _cost_in_outlook(program, event, users, future, prices, reserve)
     repriced = np.float32((scores.multipliers - prices)[event.context])
-    index = scores.index + repriced - reserve
+    index = index + repriced - reserve
     return replace(scores, index=index, multipliers=prices, reserve=reserve, events_expected=events)
 
 
@@ -78,6 +81,28 @@ def _plan_limits(
     for block in _blocks(users):
         reserve[block] = some(block, ahead).reserves(prices, after[block])
     return np.where(np.isfinite(prices), prices, model.multipliers), reserve
+
+
+def _harmless_fatigue(
+    program: Program, event: Event, users: Scored, scores: Scores, limited: Limited
+) -> Floats:
+    """[N]. The learner charges for fatigue as if events never ended. After the last, it is free."""
+    if scores.expected_kwh is None:
+        return np.zeros_like(scores.index)
+    value, cost = (
+        program.by_context(x)[event.context]
+        for x in (program.rules.value_per_kwh, program.rules.signal_cost)
+    )
+    charged = (
+        value * scores.expected_kwh
+        - (cost + float(scores.multipliers[event.context]))
+        - scores.index
+    )
+    is_last = limited.allowance.events(users.model.typical_hours, event.hours) == 0
+    share = np.where(
+        is_last & (program.rules.period_days is None), 1, limited.horizon.chance_of_none
+    )
+    return np.asarray(np.maximum(charged, 0) * share, np.float32)
 
 
 def _cost_in_outlook(

@@ -45,7 +45,7 @@ def uninterrupted_decisions(deployment):
 
 
 def test_sigkill_at_any_moment_changes_no_decision_and_no_count(tmp_path, broker):
-    """In every other round the decider stays dead until the standby has taken over."""
+    """Every event is revised. In every other round, the standby must take over."""
     draw, rounds, killed = random.Random(7), KILLS // len(ROLES), []
     left_to_the_standby = False
 
@@ -67,7 +67,7 @@ def test_sigkill_at_any_moment_changes_no_decision_and_no_count(tmp_path, broker
     def both_have_their_places():
         return is_ready_as(decider, "decider") and is_ready_as(standby, "standby")
 
-    with Deployment(tmp_path, broker, USERS_FOR_TWO_PARTS) as deployment:
+    with Deployment(tmp_path, broker, USERS_FOR_TWO_PARTS, revised=True) as deployment:
         decider, learner = workers = [deployment.start(role) for role in ROLES]
         standby = deployment.start("decider", "standby", "--standby")
         deployment.while_waiting = restart_the_killed
@@ -89,7 +89,8 @@ def test_sigkill_at_any_moment_changes_no_decision_and_no_count(tmp_path, broker
         assert killed.count(decider) == killed.count(learner) == rounds
         parts = deployment.assert_one_decision_for_each_event()
         deployment.assert_all_was_learned(learner)
-        assert {part.parts for part in parts} == {2}
+        assert min(part.parts for part in parts) >= 2
+        assert sum(len(part.released) for part in parts) == deployment.events * (625 - 500)
         for part, expected in zip(parts, uninterrupted_decisions(deployment), strict=True):
             different = {field for field, value in part if value != getattr(expected, field)}
             assert different == {"decided_at"}, part.event_id

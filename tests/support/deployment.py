@@ -22,8 +22,8 @@ from tests.support.worker_process import WorkerProcess
 class Deployment:
     """Use it in a `with` block, which kills the workers that are left at its end."""
 
-    def __init__(self, folder, broker, users=40):
-        self.folder, self.broker, self.script = folder, broker, Script(users)
+    def __init__(self, folder, broker, users=40, revised=False):
+        self.folder, self.broker, self.script = folder, broker, Script(users, revised)
         self.program_path = folder / "program.toml"
         self.program_path.write_text(f'name = "{unique_name()}"{SETTINGS}')
         self.program = load_program(self.program_path)
@@ -49,7 +49,10 @@ class Deployment:
 
     def await_decision(self):
         key = event_id(self.events - 1).encode()
-        self.wait(lambda: any(each.key == key for each in self.records("decisions")), key)
+        last = b'"revision":%d,' % (self.script.revisions - 1)
+        self.wait(
+            lambda: any(x.key == key and last in x.value for x in self.records("decisions")), key
+        )
 
     def report(self):
         self.script.report(self.publisher, self.events - 1)
@@ -96,12 +99,13 @@ class Deployment:
     def assert_one_decision_for_each_event(self):
         """Returns their parts. These are the raw records: no joining can hide a second one."""
         parts = [Decision.model_validate_json(each.value) for each in self.records("decisions")]
-        assert [(each.event_id, user) for each in parts for user in each.users.user_id] == [
-            (event_id(number), user)
+        assert [(x.event_id, x.revision, user) for x in parts for user in x.users.user_id] == [
+            (event_id(number), revision, user)
             for number in range(self.events)
+            for revision in range(self.script.revisions)
             for user in self.script.user_ids
         ]
-        assert sum(each.part == 0 for each in parts) == self.events
+        assert sum(each.part == 0 for each in parts) == self.events * self.script.revisions
         return parts
 
     def assert_all_was_learned(self, learner):

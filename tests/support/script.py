@@ -23,7 +23,9 @@ def reported_at(number):
 
 
 class Script:
-    def __init__(self, users):
+    def __init__(self, users, revised=False):
+        """A `revised` event is followed at once by a smaller budget, which is sent twice."""
+        self.revisions = 2 if revised else 1
         # Long ids, so that a decision needs several records while the solve is still quick.
         self.user_ids = [f"user-{row:0120}" for row in range(users)]
 
@@ -52,7 +54,13 @@ class Script:
             context=("mild", "hot")[number % 2],
             mode="simulated",
         )
-        publisher.contexts([context])
+        if self.revisions == 1:
+            publisher.contexts([context])
+            return
+        # Dated before the first, or it could use a model of that, if the learner were quick enough.
+        revised = context.model_copy(update={"revision": 1, "budget": 0.2})
+        context.announced_at += timedelta(minutes=1)
+        publisher.contexts([context, revised, revised])
 
     def report(self, publisher, number):
         _, signalled, reduction_kwh = self.facts(number)

@@ -45,3 +45,17 @@ def test_real_london_errors_set_off_no_alarm(sample_data):
         seasons.london_homes(sample_data)(0), ONE_CONTEXT, 57, [1.0] * 57
     )
     assert not record.alarms.any()
+
+
+def test_a_planned_season_is_worth_far_more_than_a_lottery_and_keeps_the_limit():
+    season, program = draw_summer(800, 0), summer_with(max_signals=8)
+    lottery = value_of(season, program, "random")
+    assert value_of(season, program, "oracle") < 1.2 * lottery  # It spends the best in June.
+    assert value_of(season, program) > 1.5 * lottery
+
+
+def test_a_target_is_met_with_a_part_of_the_budget():
+    program = summer_program().model_copy(update={"budget": 400.0})
+    later = decisions(draw_summer(1000, 0), program, events=20, target_kw=50.0)[6:]
+    assert np.mean([kwh >= 3 * 50 for _, kwh in later]) >= 0.85
+    assert np.mean([summary.signals for summary, _ in later]) < 200

@@ -1,0 +1,61 @@
+"""What kWh for each signal cannot show: a season's worth at the program's prices, and targets."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from crb.pipeline.arrays import Floats
+from crb.pipeline.backtest.gain import Gain, Method, OffPolicyEvaluator
+from crb.pipeline.backtest.log_messages import LogMessages
+from crb.pipeline.backtest.result import Targets, Worth
+from crb.pipeline.backtest.walk import Choices
+
+
+def worth(
+    messages: LogMessages, evaluator: OffPolicyEvaluator, choices: Mapping[str, Choices]
+) -> dict[str, Worth]:
+    """Only where limits or prices make it differ from kWh for each signal."""
+    program = messages.program
+    values = np.array(program.by_context(program.rules.value_per_kwh))
+    if not program.rules.limited and not np.ptp(values):
+        return {}
+    by_event = values[[event.context for event in messages.events]]
+    totals = {name: _total(evaluator, each.probability, by_event) for name, each in choices.items()}
+    return {
+        name: Worth(
+            total.interval(),
+            *(
+                total.versus(rival) if (rival := totals.get(other)) and other != name else None
+                for other in ("random", "largest")
+            ),
+        )
+        for name, total in totals.items()
+        if total
+    }
+
+
+def targets(
+    messages: LogMessages, evaluator: OffPolicyEvaluator, learner: Choices
+) -> Targets | None:
+    """Of all events together, since one's gain is too noisy to say whether it met its target."""
+    asked_kwh = evaluator.scored * np.array([(x.target_kw or 0) * x.hours for x in messages.events])
+    if not (has_one := asked_kwh > 0).any():
+        return None
+    total = _total(evaluator, learner.probability, has_one / asked_kwh.sum())
+    return Targets(
+        events=int(has_one.sum()),
+        signals_per_event=float(learner.probability[has_one].sum(dtype=float) / has_one.sum()),
+        logged_signals_per_event=float(messages.log.signalled[has_one].sum() / has_one.sum()),
+        delivered_share=total.interval() if total else None,
+    )
+
+
+def _total(evaluator: OffPolicyEvaluator, chosen: Floats, weights: Floats) -> Gain | None:
+    """The gains of all signals, each event's by its weight [T]."""
+    if not weights.any():
+        return None
+    weighed = chosen * (weights / weights.max())[:, None].astype(np.float32)
+    gain = evaluator.gain(weighed)
+    if not isinstance(gain, Gain) or gain.method is Method.UNCORRECTED:
+        return None
+    return gain.times(float(chosen.sum(axis=1, dtype=float) @ (weights * evaluator.scored)))
