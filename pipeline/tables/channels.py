@@ -15,7 +15,7 @@ CHANNEL_HEADER = re.compile(
     r"|unit of|value|interval) )*"
     r"(?:type|kind|direction|flow|channel|register|suffix|stream|obis|commodity|fuel|service"
     r"|utility|measure|measurement|metric|quantity|parameter|category|description|tariff|rate|tou"
-    r"|time of use|band|period|import export|richtung|kanal|sens"
+    r"|time of use|band|period|import export|richtung|kanal|sens|tipo|typ|sparte"
     r"|consumption surplus ?generation)"
     r"(?: (?:type|id|name|code|number|no|direction|description|period|band|identifier))*"
 )
@@ -33,18 +33,20 @@ _FLOWS: dict[Flow, re.Pattern[str]] = {
     "export": any_word(
         r"export\w*|feed ?in|received|rec|rcvd|returned|return|reverse|surplus\w*|inject\w*|to grid"
         r"|^(?:[km]?wh? |energy )?out(?: [km]?wh?)?$"
-        r"|outflow|sold|einspeis\w*|teruglever\w*|vertida|excedent\w*|immess\w*|b\d|2 (?:8|29) \d"
+        r"|outflow|sold|\w*einspeis\w*|teruglever\w*|vertida|excedent\w*|imm[ei]ss\w*"
+        r"|b\d|2 (?:8|29) \d"
     ),
     "generation": any_word(r"generat\w*|gen|solar|pv|produc\w*|produk\w*|erzeug\w*"),
     "import": any_word(
-        r"import\w*|delivered|del|forward|offtake|from grid|grid|inflow|purchased|bezug|afname"
-        r"|^(?:[km]?wh? |energy )?in(?: [km]?wh?)?$|levering|soutirage|1 (?:8|29) \d"
+        r"import\w*|delivered|del|forward|offtake|from grid|grid|inflow|purchased|\w*bezug|afname"
+        r"|^(?:[km]?wh? |energy )?in(?: [km]?wh?)?$|levering|soutirage|prel[ie]+v\w*|1 (?:8|29) \d"
     ),
 }
 _TARIFF = any_word(
     r"(?:(?:super|off|on|mid|part|partial|semi|critical) ?)*peak|shoulder|day|night|evening|weekend"
     r"|(?:high|low|normal|standard)(?= tariff| rate| kwh|$)|[12] 8 [1-9]|total"
-    r"|(?:t|p|f|l|rate|tariff|tarif|tier|phase) ?\d"
+    r"|(?:t|p|f|l|rate|tariff|tarif|tier|phase) ?\d|phase [abc]"
+    r"|(?:hoch|nieder)tarif"
     r"|ht|nt|hp|hc|dag|nacht|dal|piek|punta|llano|valle|heures (?:pleines|creuses)"
 )
 _CIRCUIT = any_word(r"controlled ?load(?: ?\d)?|cl ?\d|dedicated circuit|[eb][2-9]")

@@ -79,7 +79,8 @@ USER_ID = Column(
         "esiid, id, esi id, mprn, prm, identifiant prm, pdl, cups, ean, ean code, pod, zahlpunkt, "
         "metering point, metering point id, usage point id, service point, service account, "
         "service account id, service agreement id, account no, customer no, meter no, premise, "
-        "meter serial number, meter serial, serial number, kundennummer, zahlernummer"
+        "meter serial number, meter serial, serial number, kundennummer, zahlernummer, "
+        "icp, zahler, compteur, contador, kunde, klant, cliente, anlaggnings id, malepunkt id"
     ),
 )
 START = Column(
@@ -89,7 +90,8 @@ START = Column(
         "start time, start date time, starts at, start at, starts, event start, event start time, "
         f"begin, from, start date, event date, {_WHEN}, start hour, hour start, dtstart, "
         f"first hour*, "
-        f"*start*, *begin*, from*, {_around(START_WORDS)}, {DATE_WORDS}"
+        f"*start*, *begin*, from*, {_around(START_WORDS)}, startzeit, starttijd, starttid, "
+        f"{DATE_WORDS}"
     ),
 )
 END = Column(
@@ -99,7 +101,7 @@ END = Column(
         "end time, end date time, ends at, end at, ends, event end, event end time, finish, stop, "
         "until, to, end date, end hour, hour end, dtend, last hour ending, "
         "*end*, *stop*, *finish*, "
-        f"until*, to date, to time, to hour, {_around(END_WORDS)}"
+        f"until*, to date, to time, to hour, to*, through, thru, {_around(END_WORDS)}"
     ),
 )
 END = replace(END, aliases=(("duration", None),))
@@ -108,7 +110,10 @@ DURATION = Column(
     "number",
     synonyms=_names(
         "*duration*, length*, event length*, hours, hrs, minutes, mins, event hours, "
-        "number of hours, dur*, periods, intervals, dauer*, duree*, duracion*, duur*"
+        "number of hours, dur*, periods, intervals, dauer*, duree*, duracion*, duur*, durata*, "
+        "duracao*, varighet*, varighed*, langd*, kesto*, len*, *length*, hours called, "
+        "hours dispatched, total hours, no of hours, num hours, event minutes, stunden, "
+        "heures, horas"
     ),
 )
 ANNOUNCED_AT = Column(
@@ -193,12 +198,13 @@ TEMPERATURE_C = replace(
         units.CELSIUS,
         "temp c, *temperature c, temperature, temp, air temperature, outdoor temperature, "
         "temperature 2m, t, *dry bulb*, *drybulb*, *air temp*, *mean temp*, *avg temp*, tavg, t2m, "
-        "*temperature*, *temp*, *temperatur*, lufttemperatur*, *temperatura*, *temperatuur*, *c",
+        "*temperature*, *temp*, *temperatur*, lufttemperatur*, aussentemperatur*, "
+        "buitentemperatuur*, utetemperatur*, *temperatura*, *temperatuur*, *c",
     ),
     limits=(-90, 60),
     aliases=(("temperature_f", units.FAHRENHEIT),),
     excludes=r"dew\w*|dwp\w*|feels?\w*|apparent|wet\w*|soil|ground|water|sea|indoor|inside|chill"
-    r"|index|humidex|flag|quality|taupunkt\w*|rosee|max\w*|min\w*",
+    r"|index|humidex|flag|quality|taupunkt\w*|rosee|max\w*|min\w*|hi|high|low|^in",
 )
 HOLIDAY = Column("holiday", "date", synonyms=_names("date, *date*, day, *holiday*, *holidays*, *"))
 

@@ -29,7 +29,7 @@ _HOURS = r" ?(?:h|hrs?|hours?|stunden?)"
 _SPELLINGS = {
     KWH: any_word(rf"(?:k ?w|kilo ?watts?){_HOURS}"),
     MWH: any_word(rf"(?:m ?w|mega ?watts?){_HOURS}"),
-    WH: any_word(rf"wh|watts?{_HOURS}"),
+    WH: any_word(rf"w ?h|watts?{_HOURS}"),
     KW: any_word(r"k ?w|kilo ?watts?"),
     MW: any_word(r"m ?w|mega ?watts?"),
     W: any_word(r"watts?"),
@@ -45,7 +45,9 @@ _OTHER = any_word(
     r"|lit(?:re|er)s?|m{0,2}btu|[mg]j|volts?|amps?|amperes?|hz|per [km]?wh"
     r"|usd|eur|gbp|aud|chf|cents?|pence"
 )
-_MONEY = re.compile(r"(?i)[$€£%]|/\s*[km]?wh")
+# "ct/kWh" is a price, and "Energy/Wh" a quantity over its unit.
+_MONEY = re.compile(r"(?i)[$€£%]|(?<![a-z])(?:[a-z\d]{0,4}|price|preis|tariff?)\s*/\s*[km]?wh")
+_STEPS = re.compile(r"(?i)(?<![\d.,])0[.,](0{0,3}1) ?(?=°|deg|[km]?wh?\b)")
 
 
 @lru_cache(maxsize=4096)
@@ -56,6 +58,9 @@ def find_unit(text: str, expected: Unit, header: bool = False) -> Unit | None:
     ['MWh', 'kW', 'kvarh']
     """
     plain = phrase(text)
+    if (steps := _STEPS.search(text)) and (unit := find_unit(text[steps.end() :], expected)):
+        size = 10.0 ** -len(steps[1])
+        return Unit(f"{size:g} {unit.symbol}", unit.quantity, unit.scale * size, unit.zero / size)
     if other := _MONEY.search(text) or _OTHER.search(plain):
         return Unit(other[0], "other")
     if "mWh" in text:

@@ -6,6 +6,9 @@ import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
 
+# A unit or zone that ends a header with no spaces in it: USAGEWH, DATETIMEUTC.
+_GLUED = re.compile(r"(?<=[a-z]{2})(?=(?:mwh|(?<![km])wh|kw|utc|gmt)\b)")
+
 
 @lru_cache(maxsize=4096)
 def words(header: str) -> tuple[str, ...]:
@@ -25,7 +28,7 @@ def phrase(text: str) -> str:
     >>> phrase("dateDébut (UTC)")
     'date debut utc'
     """
-    letters = unicodedata.normalize("NFD", " ".join(words(text)))
+    letters = unicodedata.normalize("NFD", _GLUED.sub(" ", " ".join(words(text))))
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 

@@ -356,7 +356,30 @@ SHAPES = {
     "controlled load column": _in(
         "General kWh,Controlled load kWh", lambda r: f"{r.kwh - 0.05},0.05"
     ),
+    "German compounds": _in(
+        "Netzbezug (kWh),Netzeinspeisung (kWh)", lambda r: f"{r.kwh + r.solar},{r.solar}"
+    ),
+    "phases": _in("Phase A kWh,Phase B kWh", lambda r: f"{r.kwh / 2},{r.kwh / 2}"),
+    "units and flows under an unknown header": _rows(
+        "Desc,Value",
+        lambda r: f"WH DEL,{r.wh + r.solar * 1000}",
+        lambda r: f"WH REC,{r.solar * 1000}",
+        lambda r: "KVARH,1",
+    ),
+    # Units and times that no known header announces
+    "a unit with no space before it": _in("USAGEWH", lambda r: r.wh),
+    "a quantity over its unit": _in("Energy/Wh,Price ct/kWh", lambda r: f"{r.wh},30"),
+    "steps of a unit": _in("Energy (0.001 kWh)", lambda r: r.wh),
+    "one unit under an unknown header": _in("Value,Jednostka", lambda r: f"{r.wh * 2},W"),
+    "a zone with no space before it": _at("DATETIMEUTC", lambda r: f"{r.utc:%F %R}"),
+    "times under an unknown header": _at("Aika", lambda r: f"{r.start:%F %R}"),
+    "periods under an unknown header": _at("Date,Blok", lambda r: f"{r.start:%F},{r.period}"),
+    "a remark below the table": _at("Time", lambda r: f"{r.utc + HALF_HOUR:%F %R}")
+    + "\nAll times are in UTC\nEach gives the end time of the interval\n",
     # Layouts
+    "a column for each meter, and their total": side_by_side(
+        f"Time,{HOMES[0]},Total,{HOMES[1]},Temperature", lambda r: f"{r.kwh},9"
+    ),
     "a column for each meter": side_by_side(
         f"Time,{HOMES[0]} (W),{HOMES[1]} (W)", lambda r: r.wh * 2
     ),
@@ -384,6 +407,23 @@ SHAPES = {
             for n, home in enumerate(HOMES)
         }
         | {"README.txt": "Your data.\n", "logo.png": "", "__MACOSX/._a.csv": "x"}
+    ),
+    "zip with gas and bills": zipped(
+        {
+            "bills.csv": "Bill start,Amount\n2024-06-01,55\n",
+            "electric.csv": CLEAN,
+            "gas.csv": _in("Usage (therms)", lambda r: 1),
+        }
+    ),
+    "JSON, keyed by meter and channel": json.dumps(
+        {
+            home: {
+                "unit": "Wh",
+                "import": [each | {"value": each["value"] + 7} for each in own],
+                "export": [each | {"value": 7} for each in own],
+            }
+            for home, own in _RECORDS.items()
+        }
     ),
     "zip in a zip": zipped({"october.zip": zipped({"NEM12#01#MDP": nem12()})}),
     "JSON, a list for each meter": json.dumps(

@@ -1,6 +1,6 @@
 """Numbers in the unit that we use, with missing-value codes and impossible values as gaps."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import cast
 
 import polars as pl
@@ -13,7 +13,7 @@ from crb.pipeline.tables.reader.headers import accepts
 from crb.pipeline.tables.reader.layout import Found
 from crb.pipeline.tables.reader.numbers import UNIT_IN_CELL
 from crb.pipeline.tables.reader.sheet import Sheet, by_row
-from crb.pipeline.tables.reader.titles import UNIT_KEY, Titles
+from crb.pipeline.tables.reader.titles import UNIT_KEY
 from crb.pipeline.tables.units import Unit, find_unit
 from crb.pipeline.tables.wording import any_word, option, phrase
 from crb.schemas.errors import InputError
@@ -22,8 +22,10 @@ _NINES = [10**digits - step for digits in range(2, 11) for step in (1, 0.1, 0.01
 _LARGEST_INTEGERS = [2**15 - 1, 2**16 - 1, 2**24 - 1, 2**31 - 1, 2**32 - 1]
 _NEGATIVE_CODES = [*(-code for code in _NINES), -(2**15), -(2**15) + 1, -(2**31), -8888]
 _POSITIVE_CODES = [*(code for code in _NINES if code > 900), *_LARGEST_INTEGERS]
-_OF_ANOTHER_COLUMN = any_word(r"price|cost|currency|rate|charge|business|housing|dwelling")
+_OF_ANOTHER_COLUMN = any_word(r"price|cost|currency|rate|tariff|charge|business|housing|dwelling")
 _HOTTEST_AIR_C = 50
+_MOST_USUAL_KWH = 50
+_MOST_UNITS = 100  # A column with more labels holds something else.
 
 
 @dataclass(frozen=True)
@@ -56,12 +58,6 @@ def read_amounts(
     if column.unit is None:
         return Amounts(_within_limits(sheet, found, numbers, notes), codes=codes)
 
-    if (
-        not found.unit
-        and column.required
-        and (unit := Titles([[each] for each in sheet.remarks]).unit(column))
-    ):
-        found = replace(found, unit=unit, unit_from="a remark")
     stated, rows, source = _units_by_row(sheet, found)
     where = (
         f"the column {source.label!r}"
@@ -136,18 +132,27 @@ def _units_by_row(
     )
     for each in qualifiers if found.column.required else ():
         header = phrase(each.label)
-        is_apt = UNIT_KEY.search(header) or (CHANNEL_HEADER.fullmatch(header) and not found.unit)
-        if is_apt and not _OF_ANOTHER_COLUMN.search(header) and "tariff" not in header:
-            texts, codes = sheet.spellings(each)
-            stated = [find_unit(text, expected) if text else None for text in texts]
-            if any(stated) and UNIT_KEY.search(header):
-                # Among units, a label that we do not know is the unit of something else.
-                stated = [
-                    unit or (Unit(text, "other") if text and text.lower() not in MISSING else None)
-                    for text, unit in zip(texts, stated, strict=True)
-                ]
-            if any(stated):
-                return stated, codes, each
+        is_keyed = UNIT_KEY.search(header)
+        if (found.unit and not is_keyed) or _OF_ANOTHER_COLUMN.search(header):
+            continue
+        texts, codes = sheet.spellings(each)
+        if len(texts) > _MOST_UNITS:
+            continue
+        stated = [find_unit(text, expected) if text else None for text in texts]
+        unknown = [
+            bool(text) and not unit and text.lower() not in MISSING
+            for text, unit in zip(texts, stated, strict=True)
+        ]
+        if is_keyed and any(stated):
+            # Among units, a label that we do not know is the unit of something else.
+            others = zip(texts, stated, unknown, strict=True)
+            return [Unit(text, "other") if odd else unit for text, unit, odd in others], codes, each
+        # Under any other header, every label must name a unit, and some unit must fit.
+        are_units = not any(unknown) and any(
+            unit and accepts(found.column, unit) for unit in stated
+        )
+        if are_units or (any(stated) and CHANNEL_HEADER.fullmatch(header)):
+            return stated, codes, each
     return [], None, None
 
 
@@ -169,7 +174,9 @@ def _assumed(
         unit = units.KELVIN if 220 < high < 325 else units.FAHRENHEIT
         notes.append(f"{files}: took {header!r} to be in {unit.symbol}, as it is too high for °C")
         return unit
-    if not is_given and not found.is_feature and sheet.layout.header:
+    # Readings in W or Wh are in the hundreds, which in kWh few users' are.
+    is_large = column.name == "kwh" and cast(float, numbers.mean() or 0) > _MOST_USUAL_KWH
+    if is_large or (not is_given and not found.is_feature and sheet.layout.header):
         notes.append(
             f"{files}: took {found.label!r} to be in {unit.symbol}"
             + f". If not, give {advice}" * bool(advice)
@@ -208,7 +215,8 @@ def _within_limits(sheet: Sheet, found: Found, numbers: pl.Series, notes: list[s
         return numbers
     outside = (numbers < low) | (numbers > high)
     problem = f"is not between {low:g} and {high:g}" + (f" {unit.symbol}" if unit else "")
-    if found.column.lenient and outside.sum() <= numbers.count() / 2:
+    may_have_gaps = found.column.lenient or found.column.name == "kwh"
+    if may_have_gaps and outside.sum() <= numbers.count() / 2:
         return _as_gaps(sheet, found, numbers, outside, problem, notes)
     raise sheet.refuse(found, outside.arg_true()[0], problem)
 

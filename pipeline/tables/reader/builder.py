@@ -161,8 +161,9 @@ def _time(found: Found, clock_position: int | None) -> pl.Expr:
     elif parts.minute is not None:
         text = day + " " + text + ":" + _whole(parts.minute).str.zfill(2)
     elif parts.form == "number":
+        number = text.str.replace(r"^HE ?", "")
         # A date that turns out to have its own time of day needs no number.
-        text = pl.when(day.str.contains(":")).then(day).otherwise(day + " #" + text)
+        text = pl.when(day.str.contains(":")).then(day).otherwise(day + " #" + number)
     elif parts.date:
         # A spreadsheet holds a time of day as one on its first day, and 24:00 as the next.
         clock = text.str.replace(r"^1899-12-3\d ", "").str.replace(r"^1900-01-01 00:", "24:")

@@ -16,6 +16,7 @@ USERS_IN_HEADER = "header"  # for --column user_id=
 RUNNING_TOTAL = any_word(r"cumul\w*|register|running|accumulated|index|odometer|zahlerstand|stand")
 _AMOUNT = re.compile(r"(?i)[-+−(]?[\d.,' ]*\d(e[-+]?\d+)?[-)]? ?([km]?wh?)?")
 POWER = any_word(r"power|demand|load|puissance|leistung|potencia|vermogen")
+_OF_ALL = any_word(r"total|sum|summe|average|temp|temperature")
 _EXTREME = any_word(r"max\w*|min\w*|peak")
 
 
@@ -26,7 +27,8 @@ def find_energy(
     numeric = [at for at in free if head.holds(_AMOUNT, at) or not head.cells(at)]
     usable = [at for at in numeric if accepts(column, head.unit(at, KWH)[0])]
     if USERS_IN_HEADER in options.headers("user_id") and not has_users:
-        return _by_user(head, usable) if usable else None
+        own = [at for at in usable if not _OF_ALL.fullmatch(phrase(_id(head.header[at])))]
+        return _by_user(head, own) if own else None
     exports = head.named(options.headers("export"))
     uses = head.named(options.headers(*set(column.names) - {"export", "meter"}))
     if uses and head.header.count(head.header[uses[0]]) > 1 and len(uses) > 1:
@@ -41,6 +43,10 @@ def find_energy(
     ]
     if not uses:
         meters = [at for at in usable if at in allowed]
+        own = [at for at in meters if not _OF_ALL.match(phrase(head.header[at]))]
+        # Beside a total, "Circuit 1" and "Circuit 2" are its parts, and long numbers are users.
+        if all(re.search(r"\d{3}", head.header[at]) for at in own):
+            meters = own
         if not has_users and _are_ids(head, meters):
             return _by_user(head, meters)
         uses = _uses(head, column, allowed, numeric, has_users)
@@ -109,7 +115,7 @@ def _uses(
     if len(rivals) > 1 and has_users and _are_ids(head, rivals):
         return rivals
     if len(rivals) > 1:
-        advice = ", or give each of them to add them up"
+        advice = ", give each of them to add them up, or take one off with --column export=HEADER"
         if not has_users:
             advice += f". If each is a user, give {option('--column', 'user_id', USERS_IN_HEADER)}"
         raise refuse_rivals(head, column.name, rivals, advice)

@@ -30,16 +30,18 @@ from crb.schemas.errors import InputError
 
 HEAD_ROWS = 200
 _UNIT = re.compile(
-    r"(?i)[(\[]?([kmg]?wh?|k?varh?|m3|hours|min|minutes|°?[cf]|deg ?[cf]|(utc|gmt)[-+\d:]*)[)\]]?"
+    r"(?i)[(\[]?([kmg]?wh?|(kilo|mega)?watts?([ -]?hours?)?|k?varh?|m3|hours|min|minutes|°?[cf]"
+    r"|deg ?[cf]|celsius|fahrenheit|(utc|gmt)[-+\d:]*)[)\]]?"
 )
 
 
 class NoTable(InputError):
     """The wanted columns are not there. `matched` says how near this reading of the file came."""
 
-    def __init__(self, message: str, matched: int, width: int = 0) -> None:
+    def __init__(self, message: str, matched: int, width: int = 0, is_other: bool = False) -> None:
         super().__init__(message)
         self.matched, self.width = matched, width
+        self.is_other = is_other or matched <= 0  # it is about something else, such as gas
 
 
 def find_layout(name: str, rows: Rows, request: Request, known: Sequence[str] = ()) -> Layout:
@@ -75,6 +77,7 @@ def find_layout(name: str, rows: Rows, request: Request, known: Sequence[str] = 
         + _advice(head, absent, found),
         len(found) * bool(head.sample),
         sum(map(bool, head.header)) * (not any(map(DATE.match, head.header))),
+        any(each.name == "kwh" and not _amounts(head, each, found) for each in absent),
     )
 
 
@@ -118,6 +121,17 @@ def _head(name: str, rows: Rows, number: int, request: Request) -> Head:
     )
 
 
+def _amounts(head: Head, column: Column, found: Sequence[Found]) -> list[int]:
+    """The columns of numbers that are left, but for those in a unit of something else."""
+    return [
+        at
+        for at in range(len(head.header))
+        if not any(at in each.positions for each in found)
+        and head.holds(NUMBER, at)
+        and accepts(column, column.unit and head.unit(at, column.unit)[0])
+    ]
+
+
 def _advice(head: Head, absent: Sequence[Column], found: Sequence[Found]) -> str:
     """Names a header for each absent column where only one is left that could fit."""
     free = range(len(head.header))
@@ -127,16 +141,12 @@ def _advice(head: Head, absent: Sequence[Column], found: Sequence[Found]) -> str
     guesses, more = [], ""
     for column in absent:
         if column.kind == "number":
-            fitting = [
-                at
-                for at in free_named
-                if head.holds(NUMBER, at)
-                and accepts(column, column.unit and head.unit(at, column.unit)[0])
-            ]
+            fitting = _amounts(head, column, found)
             if column.name == "kwh" and len(fitting) > 1 and has_header and not has_users:
                 more = f". If each column is a user, give --column user_id={USERS_IN_HEADER}"
         elif column.kind in ("time", "stamp"):
-            fitting = [at for at in free_named if content(head, at) in ("moment", "date")][:1]
+            fitting = [at for at in free_named if content(head, at) in ("moment", "date")]
+            fitting = sorted(fitting, key=lambda at: not head.holds(DATE, at))[:1]
         else:
             fitting = []
         header = head.header[fitting[0]] if len(fitting) == 1 else "HEADER"
@@ -166,7 +176,7 @@ def _complete(
         head = replace(head, units=rows[above])
         above += 1
     width = max(len(head.header), *(len(row) for row in rows[number : above + 1]))
-    found = [_with_titles(each, titles) for each in found]
+    found = [titles.complete(each) for each in found]
     is_zoned = any(each.time.stated_zone or each.time.zone is not None for each in found)
     if (
         not is_zoned
@@ -202,20 +212,6 @@ def _complete(
     )
 
 
-def _with_titles(found: Found, titles: Titles) -> Found:
-    """A title speaks for a column that says nothing of itself."""
-    column, time = found.column, found.time
-    if column.unit and column.required and found.unit_from in ("", "--column"):
-        if unit := titles.unit(column):
-            return replace(found, unit=unit, unit_from="the title")
-    elif column.kind in ("time", "stamp") and time.form != "duration":
-        if time.zone is None and not time.stated_zone and "local" not in found.label.lower():
-            time = replace(time, stated_zone=titles.zone())
-        if column.kind == "stamp" and not time.marks and titles.say_times_are_ends():
-            time = replace(time, marks="end")
-    return replace(found, time=time)
-
-
 def _is_wordy(row: Sequence[str], found: Sequence[Found]) -> bool:
     """A row of dashes or remarks below the header, with nothing where ids and times go."""
     filled = {at for at, cell in enumerate(row) if cell.strip("-–")}
@@ -237,6 +233,8 @@ def _without_header(rows: Rows, number: int, request: Request) -> Layout | None:
     }
     # A row of words just above is a header that we failed to match: its units may differ.
     headed = number > 0 and sum(map(bool, rows[number - 1])) >= max(width, 2)
+    # With decimal commas, a comma can split rows whose separator is another.
+    headed |= any(mark in cell for cell in rows[number] for mark in ";\t")
     by_content = any(column.kind in ("stamp", "date") for column in request.columns)
     dates = [at for at in range(width) if share_like(DATE, sample, at) > 0.5]
     clocks = [at for at in range(width) if share_like(CLOCK, sample, at) > 0.5]
@@ -272,7 +270,7 @@ def _without_header(rows: Rows, number: int, request: Request) -> Layout | None:
         return None
     taken = ", ".join(f"column {each.label} as {each.column.name}" for each in found)
     titles = Titles([row for row in rows[:number] if any(row)])
-    found = [_with_titles(each, titles) for each in found]
+    found = [titles.complete(each) for each in found]
     # With no header to go by, only a column of units can be told from its cells.
     for at in range(width):
         if share_like(_UNIT, sample, at) > 0.5 and any(len(row[at]) > 1 for row in sample[:1]):

@@ -46,7 +46,7 @@ def read_sheets(sources: Sequence[Source], request: Request, notes: list[str]) -
             yield
         except NoTable as failure:
             failures.append(failure)
-            if not source.may_be_other or failure.matched > 0 or len(failures) == len(sources):
+            if not (source.may_be_other and failure.is_other) or len(failures) == len(sources):
                 raise
             notes.append(f"{source.name}: left out, as it holds no such table")
 

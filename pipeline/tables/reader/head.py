@@ -11,7 +11,7 @@ from crb.schemas.errors import InputError
 SAMPLE_ROWS = 50
 MISSING = [
     *("nan", "null", "none", "nil", "na", "n/a", "#n/a", "<na>", "-", "--", "–", "?", "\\n", "---"),
-    *("n.a.", "missing", "no data", "unknown", "err", "error"),
+    *("n.a.", "missing", "no data", "unknown", "err", "error", "n/d", "n.d.", "k.a.", "n.v.t."),
 ]
 _IS_MISSING = frozenset(MISSING)
 CLOCK = re.compile(

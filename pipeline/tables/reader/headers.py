@@ -105,6 +105,7 @@ def interval_starts(header: Sequence[str]) -> dict[int, str]:
             minutes[at] = hour * 60 + int(clock[2])
         if number := re.fullmatch(r"\D*(\d{1,3})\D*", text):
             numbers[at] = int(number[1])
+    minutes, numbers = _without_flags(minutes), _without_flags(numbers)
     if len(numbers) in (25, 50, 100) and list(numbers.values()) == [*range(1, len(numbers) + 1)]:
         return {at: f"#{number}" for at, number in numbers.items()}
     for labels, span in (
@@ -122,3 +123,9 @@ def interval_starts(header: Sequence[str]) -> dict[int, str]:
             starts = (rank * 1440 // len(labels) for rank in range(len(labels)))
             return {at: f"{m // 60}:{m % 60:02}" for at, m in zip(labels, starts, strict=True)}
     return {}
+
+
+def _without_flags(labels: dict[int, int]) -> dict[int, int]:
+    """Each interval's column may be followed by one for its quality: HH01, Flag01, HH02..."""
+    values = list(labels.values())
+    return dict(list(labels.items())[::2]) if values[::2] == values[1::2] else labels

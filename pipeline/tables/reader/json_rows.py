@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from crb.pipeline.tables.channels import channel_of
 from crb.pipeline.tables.reader.head import DATE
 from crb.pipeline.tables.wording import any_word, phrase
 from crb.schemas.errors import InputError
@@ -15,6 +16,7 @@ from crb.schemas.errors import InputError
 MOST_DEPTH = 32
 # Numbers beside a list of rows are counts and totals, unless they have such a name.
 _NAMING = any_word(r"id|number|mpan|mprn|nmi|meter|account|offset")
+_PERIOD = re.compile(r"(19|20)\d\d(-?W?\d\d){0,2}")
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"\n'))
 _MOST_CELLS_A_VALUE = 50
 
@@ -97,7 +99,7 @@ def _cells(record: Record) -> Record:
 
 
 def _rows(record: Record, is_document: bool) -> list[Record]:
-    """The longest list of rows anywhere in a record, each with what stands around it."""
+    """The longest list of rows anywhere in a record, and its like, with what stands around them."""
     lists = {key: _inner_rows(value, record.get(f"{key}_units")) for key, value in record.items()}
     key = max(lists, key=lambda each: len(lists[each]), default="")
     inner, around = (
@@ -106,6 +108,15 @@ def _rows(record: Record, is_document: bool) -> list[Record]:
     )
     if not inner:
         return [_cells(record)]
+    alike = {
+        name: rows
+        for name, rows in lists.items()
+        if rows and rows[0].keys() == inner[0].keys()
+        if 2 * len(rows) >= len(inner) or _header_for([name]) != "series"
+    }
+    if len(alike) > 1:
+        header = _header_for(list(alike))
+        inner = [{header: name} | row for name, rows in alike.items() for row in rows]
     if key == "data" and isinstance(names := record.get("columns"), list):
         inner = [dict(zip(map(str, names), row.values(), strict=False)) for row in inner]
     has_dates = any(isinstance(cell, str) and DATE.match(cell) for cell in inner[0].values())
@@ -118,6 +129,14 @@ def _rows(record: Record, is_document: bool) -> list[Record]:
         or _NAMING.search(phrase(name))
     }
     return [shared | row for row in inner]
+
+
+def _header_for(keys: Sequence[str]) -> str:
+    """What the keys of several lists are: {"import": [...], "export": [...]}, or meters' ids."""
+    if any(channel_of(key).flow for key in keys):
+        return "channel"
+    are_ids = all(re.search(r"\d{3}", key) and not _PERIOD.fullmatch(key) for key in keys)
+    return "meter id" if are_ids else "series"
 
 
 def _inner_rows(value: Any, units: Any) -> list[Record]:

@@ -13,13 +13,14 @@ from crb.pipeline.tables.reader.headers import candidates, interval_starts, refu
 from crb.pipeline.tables.reader.layout import Found, Request, Spread, TimeParts
 from crb.pipeline.tables.reader.time_columns import content, find_event_end, find_time
 from crb.pipeline.tables.reader.titles import UNIT_KEY
-from crb.pipeline.tables.units import CELSIUS
+from crb.pipeline.tables.units import CELSIUS, KWH, find_unit
 from crb.pipeline.tables.wording import any_word, phrase, squeezed, words
 from crb.schemas.errors import InputError
 
 ACCOUNT_HEADER = re.compile(
     r"(?:service )?account(?: id| number| no)?|(?:site|premise|ean|pod|prm|cups)(?: id| code)?"
 )
+FEW_LABELS = 8  # A column with so few may tell channels apart, whatever its header.
 STATION_HEADER = any_word(r"station|stn|site|location|city|sensor|name|usaf|wban")
 
 
@@ -192,6 +193,8 @@ def find_qualifiers(head: Head, taken: Sequence[int], request: Request) -> list[
         flows = {channel_of(cell).flow for cell in cells}
         return (
             not (request.is_series and cells)
+            or 1 < len(cells) <= FEW_LABELS
+            or all(find_unit(cell, KWH) for cell in cells)
             or bool(UNIT_KEY.search(text) or flows & {"import", "export"} or "note" in text)
             or any(flag.is_raised(header, cell) for flag in flags for cell in cells)
         )

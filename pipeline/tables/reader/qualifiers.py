@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from crb.pipeline.tables.channels import CHANNEL_HEADER, METER_HEADER, Channel, channel_of
-from crb.pipeline.tables.flags import Flag
+from crb.pipeline.tables.flags import QUALITY, Flag
 from crb.pipeline.tables.reader.layout import Found
-from crb.pipeline.tables.reader.matching import ACCOUNT_HEADER, STATION_HEADER
+from crb.pipeline.tables.reader.matching import ACCOUNT_HEADER, FEW_LABELS, STATION_HEADER
 from crb.pipeline.tables.reader.sheet import Sheet, by_row
 from crb.pipeline.tables.wording import option, phrase, some
 
@@ -29,8 +29,13 @@ class Qualifiers:
     def labels(self, found: Found) -> list[str]:
         return self._spelled[found][0].drop_nulls().unique(maintain_order=True).to_list()
 
-    def flagged(self, flag: Flag, notes: list[str]) -> pl.Series | None:
-        """The rows on which any column raises the flag, or None if there are none."""
+    def flagged(
+        self, flag: Flag, notes: list[str], readings: pl.Series | None = None
+    ) -> pl.Series | None:
+        """The rows on which any column raises the flag, or None if there are none.
+
+        With `readings`, so does a rare status that stands only beside zeros, in any language.
+        """
         rows = None
         for found, (texts, codes) in self._spelled.items():
             if len(texts) > _MOST_LABELS and not flag.is_header(found.label):
@@ -38,10 +43,18 @@ class Qualifiers:
             raised = pl.Series([bool(text) and flag.is_raised(found.label, text) for text in texts])
             if flag.is_header(found.label) or set(self.labels(found)) == {"actual"}:
                 self.used.setdefault(found, "status")
-            if not raised.any() or not (own := by_row(raised, codes).fill_null(False)).any():
+            by_blank = flag.is_raised_by_blank(found.label, self.labels(found))
+            if by_blank:
+                raised |= texts.is_null()
+            elif not raised.any() and readings is not None and found not in self.used:
+                raised = self._marks_zeros(found, readings)
+            if not (by_blank or raised.any()):
+                continue
+            if not (own := by_row(raised, codes).fill_null(by_blank)).any():
                 continue
             self.used[found] = flag.meaning
-            shown = some([repr(text[:30]) for text in texts.filter(raised).unique().sort()], 3)
+            labels = texts.filter(raised).drop_nulls().unique().sort()
+            shown = some([repr(text[:30]) for text in labels], 3) or "empty"
             notes.append(
                 f"{self.sheet.origins.summary()}: took {own.sum():,} rows as {flag.meaning}, where "
                 f"{found.label!r} is {shown}. If not, give "
@@ -49,6 +62,15 @@ class Qualifiers:
             )
             rows = own if rows is None else rows | own
         return rows
+
+    def _marks_zeros(self, found: Found, readings: pl.Series) -> pl.Series:
+        texts, codes = self._spelled[found]
+        marks = []
+        if QUALITY.search(phrase(found.label)) and (len(texts) > 1 or codes.has_nulls()):
+            rows = pl.DataFrame({"code": codes, "kwh": readings}).drop_nulls()
+            is_mark = (pl.col("kwh") == 0).all() & (pl.len() < len(readings) / 4)
+            marks = rows.group_by("code").agg(is_mark).filter("kwh")["code"].to_list()
+        return pl.int_range(len(texts), eager=True).is_in(marks) & texts.is_not_null()
 
     def channels(self, exports: Sequence[str]) -> dict[str, pl.Series]:
         """Those of `flow`, `circuit`, `tariff`, `meter` and `account` that the file gives.
@@ -82,7 +104,8 @@ class Qualifiers:
             elif len(texts) <= _MOST_LABELS:
                 channels = [channel_of(text) if text else Channel() for text in texts]
                 flows = {channel.flow for channel in channels}
-                if CHANNEL_HEADER.fullmatch(header) or ("export" in flows and len(texts) <= 8):
+                has_exports = "export" in flows and len(texts) <= FEW_LABELS
+                if CHANNEL_HEADER.fullmatch(header) or has_exports:
                     for name in ("flow", "circuit", "tariff"):
                         if any(said := [getattr(each, name) or None for each in channels]):
                             add(name, found, said)

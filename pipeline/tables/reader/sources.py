@@ -44,7 +44,7 @@ class Source:
 
     name: str
     content: Path | bytes | Member | pl.DataFrame
-    may_be_other: bool = False  # it lay among others, and is of a kind that often holds no table
+    may_be_other: bool = False  # it lay in an archive, or is of a kind that often holds no table
 
     @property
     def stem(self) -> str:
@@ -204,9 +204,8 @@ def _unzipped(source: Source, notes: list[str], depth: int = 0) -> list[Source]:
                 f"{source.name}: it is locked, or packed in a rare way. Unpack it first"
             )
         shown = "".join(each if each.isprintable() else "?" for each in name)
-        may_be_other = source.may_be_other or not name.lower().endswith((".csv", ".gz"))
         member = Member(archive, entry, packed_bytes * entry.compress_size / len(content))
-        inside[name] = Source(f"{source.name}/{shown}", member, may_be_other)
+        inside[name] = Source(f"{source.name}/{shown}", member, may_be_other=True)
     return [
         each
         for own in _tables(source.name, inside, notes)

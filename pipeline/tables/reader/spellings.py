@@ -17,6 +17,7 @@ _PATTERN = (
     r"$"
 )
 _ZONE = rf" ?\[(.*)\]$| ((?i:{ABBREVIATIONS.replace('|UTC', '').replace('|GMT', '')}))$"
+_DATE_AND_HOUR = r"^20[0-3]\d(0[1-9]|1[0-2])[0-3]\d([01]\d|2[0-4])$"
 SPREADSHEET_DAY_OF_1970 = 25569
 
 
@@ -35,6 +36,8 @@ def read_spellings(texts: pl.Series) -> pl.DataFrame:
         text.str.replace(r" #\d{1,4}$", ""), number=text.str.extract(r" #(\d{1,4})$").cast(pl.Int64)
     )
     tidy = text.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"\s+", " ")
+    if len(texts) > 2 and texts.str.contains(_DATE_AND_HOUR).all():  # and so not Unix seconds
+        tidy = tidy + "00"
     tidy = tidy.str.replace(
         r"^((?:19|20)\d\d)(\d\d)(\d\d)(?:[t ]?(\d{4}(?:\d\d)?)(\D.*)?|[t ](\d\d?\b.*))?$",
         "$1-$2-$3 $4$5$6",

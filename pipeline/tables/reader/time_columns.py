@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Literal
 
 import polars as pl
@@ -10,7 +11,7 @@ import polars as pl
 from crb.pipeline.tables import columns
 from crb.pipeline.tables.columns import Column
 from crb.pipeline.tables.read_options import ReadOptions
-from crb.pipeline.tables.reader.head import CLOCK, DATE, Head
+from crb.pipeline.tables.reader.head import CLOCK, DATE, NUMBER, Head
 from crb.pipeline.tables.reader.headers import candidates, refuse_rivals
 from crb.pipeline.tables.reader.layout import Found, TimeParts
 from crb.pipeline.tables.reader.ranges import are_ranges
@@ -30,16 +31,17 @@ def _either(english: str, others: str) -> re.Pattern[str]:
 _STARTS = _either(r"\w*start\w*|begin\w*|from|first", columns.START_WORDS)
 _ENDS = _either(
     r"ends?|ended|\w*ending|\w*end(?:time|date)\w*|(?:dt|interval|period|hour|event)end"
-    r"|to|until|stop|finish|last|he",
+    r"|to|until|through|thru|stop|finish|last|he|(?:intervall|perioden|zeit)ende"
+    r"|(?:end|eind|slutt?|loppu)(?:zeit|tijd|tid|aika|datum)\w*",
     columns.END_WORDS,
 )
 _DATES = _either(r"date|day", columns.DATE_WORDS)
-_CLOCKS = _either(r"time|times|hours?|hr|he|window|period|interval|slot", columns.CLOCK_WORDS)
+_CLOCKS = _either(r"time|times|hours?|hr|he|window|period|sp|interval|slot", columns.CLOCK_WORDS)
 # Every word of a header such as "Settlement Period" or "Start hour".
 _COUNT = re.compile(
     r"(?:(?:settlement|trading|delivery|event|start|end|first|last|from|to|half|quarter|time) ?)*"
     r"(?:hour|hr|he|hh|sp|period|interval|slot|time|hhmm|hora|heure|stunde|uur|ora|periodo?e?)"
-    r"(?: (?:ending|beginning|starting|start|end|number|no|num|index|id|of day))*"
+    rf"(?: (?:{_STARTS.pattern}|{_ENDS.pattern}|number|no|num|index|id|of day|de))*"
 )
 _CALENDAR = (
     r"year|yr|yyyy|jahr|annee|ano",
@@ -47,8 +49,12 @@ _CALENDAR = (
     r"day|dy|dd|tag|jour|dia",
 )
 _MINUTE = r"minute|min|mi|mn"
+_LENGTH_UNIT = any_word(r"h|hrs|hours|mins?|minutes")
+_LENGTH = re.compile(r"(?i)[\d.,]+ ?(h|hrs?|hours?|mins?|minutes)|PT\d+[HM]\w*")
+_WARNING = any_word(r"noti\w+|lead|ahead|advance|warning|before|ramp|sun\w*|daylight")
 _SPREADSHEET_CLOCK = re.compile(r"(1899-12-3\d|1900-01-01) .*")
-_WHOLE = re.compile(r"\d{1,4}(\.0)?")
+_WHOLE = re.compile(r"(?:HE ?)?\d{1,4}(\.0)?")
+_DOTTED_CLOCK = re.compile(r"\d\d?\.[0-5][0459](\.\d\d)?")
 _COMPACT_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d|[3-6]\d{4}(\.0)?")
 _COUNTED_MOMENT = re.compile(r"\d{9,16}(\.\d+)?|[3-6]\d{4}\.\d+|\d{8}T.*")
 _TIME_OF_DAY = re.compile(r"(?i)[ t](?!0?0:00(:00(\.0+)?)?$)\d\d?([:.h]\d\d| ?[ap]\.?m| ?[-–])")
@@ -67,6 +73,8 @@ def content(head: Head, position: int) -> Content:
         return "date"
     if head.holds(_COUNTED_MOMENT, position):
         return "moment"
+    if head.holds(NUMBER, position) and not all(map(_DOTTED_CLOCK.fullmatch, cells)):
+        return "other"  # 0.23 is more likely a reading than a time of day.
     return "clock" if head.holds(CLOCK, position) or are_ranges(cells) else "other"
 
 
@@ -89,6 +97,8 @@ def find_time(
     calendar = _calendar(head)
     if calendar and (position is None or position in calendar):
         position = calendar[-1]
+    if position is None and column.kind == "stamp":
+        position = _only_times(head, column, free)
     if position is None:
         return None
     date: tuple[int, ...] = ()
@@ -103,7 +113,9 @@ def find_time(
 
     label = head.header[position]
     minute = _titled(head, _MINUTE) if kind == "number" and date else None
-    is_count = kind == "number" and bool(date) and column.kind == "stamp" and minute is None
+    is_count = kind == "number" and bool(date) and minute is None
+    if column.kind == "time":  # An event's numbers are hours, unless they are a market's periods.
+        is_count &= _are_settlement_periods(label, [head.header[at] for at in date])
     about = [head.header[position], head.below(position), *(head.header[at] for at in date)]
     marks = side(label) or side(head.below(position)) or (side(about[2]) if date else None)
     for end in ("start", "end"):
@@ -130,6 +142,7 @@ def find_event_end(
             return Found(column, head.header[at], at, time)
     lengths = head.named(options.headers("duration"))
     lengths += [at for _, fitting in candidates(head, columns.DURATION, free) for at in fitting]
+    lengths += [at for at in free if _is_length(head, at)]
     if lengths:
         label = f"{head.header[lengths[0]]} {head.below(lengths[0])}".strip()
         return Found(column, label, lengths[0], TimeParts("duration"))
@@ -165,6 +178,29 @@ def _choose(head: Head, column: Column, free: Sequence[int]) -> int | None:
     return rivals[0]
 
 
+def _only_times(head: Head, column: Column, free: Sequence[int]) -> int | None:
+    """In a series, a lone column of dates is the time under any header, in any language."""
+    dated = [at for at in free if DATE.match(next(iter(head.cells(at)), ""))]
+    dated = [at for at in dated if not any_word(column.excludes).search(phrase(head.header[at]))]
+    # Above the header, a title has the same dates below it, but not in the very next row.
+    heads_them = len(dated) == 1 and any(map(DATE.match, head.sample[0]))
+    return dated[0] if heads_them and head.holds(DATE, dated[0]) else None
+
+
+def _are_settlement_periods(header: str, dates: Sequence[str]) -> bool:
+    text = phrase(" ".join([header, *dates]))
+    return bool(re.search(r"\bsp\b", text)) or ("period" in text and "settlement" in text)
+
+
+def _counts_on(head: Head, date: int, position: int) -> bool:
+    """Whether numbers go up one by one within a day, and not on into the next."""
+    rows = [row for row in head.sample if len(row) > max(date, position)]
+    counts = [(row[date], int(row[position])) for row in rows if row[position].isdecimal()]
+    steps = {(day == later, abs(m - n)) for (day, n), (later, m) in pairwise(counts)}
+    within = {step for is_same_day, step in steps if is_same_day}
+    return within - {0} == {1} and (False, 1) not in steps and max(n for _, n in counts) <= 300
+
+
 def _has_only_time_words(header: str) -> bool:
     """ "Event start (local)" is the event's start, and "Contract start" is not."""
     rest = without_zone(header)
@@ -172,8 +208,18 @@ def _has_only_time_words(header: str) -> bool:
         rest = pattern.sub("", rest)
     fillers = (
         r"event|dr|dispatch|scheduled|planned|actual|peak|curtailment|datetime|timestamp|dt|ts"
+        r"|settlement|run"
     )
     return not any_word(fillers + r"|at|of|de|du|evenement").sub("", rest).strip()
+
+
+def _is_length(head: Head, position: int) -> bool:
+    """ "Curtailment hours" is, and so are cells such as "2 hours". "Notice (h)" is not."""
+    text = phrase(head.header[position])
+    rest, units = _LENGTH_UNIT.subn("", text)
+    if units and rest.strip() and head.holds(NUMBER, position):
+        return not side(rest) and _has_only_time_words(rest)
+    return head.holds(_LENGTH, position) and not _WARNING.search(text)
 
 
 def _is_timely(head: Head, position: int) -> bool:
@@ -221,13 +267,17 @@ def _clock_beside(head: Head, column: Column, date: int, free: Sequence[int]) ->
         [own] if column.name == "end" else [own, None, *["end"] * (column.kind == "stamp")]
     )
 
+    numbers = [at for at in free if column.kind == "stamp" and content(head, at) == "number"]
+    is_named = any(_counts(head, at) for at in numbers)
+    counting = [at for at in numbers if not is_named and _counts_on(head, date, at)]
+
     def fits(at: int) -> bool:
         kind, header = content(head, at), head.header[at]
         if kind == "number":
             is_bare_side = side(header) and len(phrase(header).split()) == 1
-            return _counts(head, at) or bool(is_bare_side)
-        is_named = column.kind == "stamp" or _has_only_time_words(header)
-        return kind == "clock" and (is_named or are_ranges(head.cells(at)))
+            return _counts(head, at) or bool(is_bare_side) or at in counting
+        is_apt = column.kind == "stamp" or _has_only_time_words(header)
+        return kind == "clock" and (is_apt or are_ranges(head.cells(at)))
 
     if column.kind == "time" and column.name not in ("start", "end"):
         return []

@@ -98,6 +98,10 @@ def _read(
             days = (both["micros"] + both["offset_us"]) // DAY_US
             times.values[name] = days.cast(pl.Date).gather(codes)
             continue
+        if found.column.kind == "time" and found.time.form == "number":
+            # Settlement periods are half hours from 1, and an event includes its last.
+            clock_us = (pl.col("number") - (name == "start")) * (HOUR_US // 2)
+            both = both.with_columns(pl.col("micros") + clock_us.fill_null(0), clock_us=clock_us)
         if name == "start":
             times.has_clock = bool((both["micros"] % DAY_US != 0).any() or both["clock_us"].count())
             if _HOUR_ENDING.search(phrase(found.label)):

@@ -1,13 +1,14 @@
-"""What the rows above the header say of the table below."""
+"""What the rows above the header, or remarks below the data, say of the table."""
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from crb.pipeline.tables.columns import USER_ID, Column
 from crb.pipeline.tables.reader.head import Rows
 from crb.pipeline.tables.reader.headers import accepts
+from crb.pipeline.tables.reader.layout import Found
 from crb.pipeline.tables.reader.zone_names import find_zone, settle_zone
 from crb.pipeline.tables.units import Unit, find_unit
 from crb.pipeline.tables.wording import any_word, phrase, squeezed
@@ -24,8 +25,10 @@ _FIGURE = re.compile(
 _OF_TIMES = re.compile(r"\b(?:times|timestamps|dates|hours|intervals|data|readings|time is)\b")
 _OF_THE_FILE = any_word(r"generated|created|exported|printed|downloaded|retrieved|run|as of")
 _ENDING = re.compile(
-    r"\b(?:(?:interval|hour|period)s? ending(?! \d)|end of (?:the |each |its )?(?:\w+ ){0,2}"
-    r"(?:interval|period|hour)|(?:are|is|marks?) (?:the )?(?:interval|period) end)\b"
+    r"\b(?:(?:interval|hour|period)s? ending(?! \d)|(?:end(?: time)? of|ende de[rs]|fin de)"
+    r" (?:\w+ ){0,3}\w*(?:interval\w*|period\w*|hour|stunde)"
+    r"|(?:are|is|marks?) (?:the )?(?:interval|period) end"
+    r"|(?:preceding|previous) (?:\d+ |half )?(?:minutes?|hour|interval))\b"
 )
 
 
@@ -40,8 +43,22 @@ def _zone_in(line: str) -> str | None:
 @dataclass(frozen=True)
 class Titles:
     rows: Rows
+    name: str = "the title"
 
-    def unit(self, column: Column) -> Unit | None:
+    def complete(self, found: Found) -> Found:
+        """A title speaks for a column that says nothing of itself."""
+        column, time = found.column, found.time
+        if column.unit and column.required and found.unit_from in ("", "--column"):
+            if unit := self._unit(column):
+                return replace(found, unit=unit, unit_from=self.name)
+        elif column.kind in ("time", "stamp") and time.form != "duration":
+            if time.zone is None and not time.stated_zone and "local" not in found.label.lower():
+                time = replace(time, stated_zone=self._zone())
+            if column.kind == "stamp" and not time.marks and self._say_times_are_ends():
+                time = replace(time, marks="end")
+        return replace(found, time=time)
+
+    def _unit(self, column: Column) -> Unit | None:
         assert column.unit
         keyed = [value for key, value in self._pairs() if UNIT_KEY.search(phrase(key))]
         lines = [line for line in self._lines() if not _FIGURE.search(phrase(line))]
@@ -52,7 +69,7 @@ class Titles:
                 return stated.pop()
         return None
 
-    def zone(self) -> str | None:
+    def _zone(self) -> str | None:
         """An offset comes before a zone's name, since a file that gives both keeps to it."""
         keyed = [
             ("offset" not in phrase(key), label)
@@ -75,7 +92,7 @@ class Titles:
     def mentioned_zone(self) -> str | None:
         return next(filter(None, map(_zone_in, self._lines())), None)
 
-    def say_times_are_ends(self) -> bool:
+    def _say_times_are_ends(self) -> bool:
         return any(_ENDING.search(phrase(line)) for line in self._lines()) or any(
             re.search("time|interval", phrase(key))
             and re.fullmatch(r"(\w+ )?end(ing)?", phrase(value))

@@ -5,6 +5,7 @@ from typing import Literal
 
 import polars as pl
 
+from crb.pipeline.tables.flags import MISSING_VALUE
 from crb.pipeline.tables.reader.amounts import read_amounts
 from crb.pipeline.tables.reader.feature_kinds import settle_kind
 from crb.pipeline.tables.reader.layout import Found, Request
@@ -13,7 +14,8 @@ from crb.pipeline.tables.reader.qualifiers import Qualifiers
 from crb.pipeline.tables.reader.sheet import Origins, Sheet
 from crb.pipeline.tables.reader.texts import read_booleans, read_texts
 from crb.pipeline.tables.reader.times import read_times
-from crb.pipeline.tables.wording import some, words
+from crb.pipeline.tables.reader.titles import Titles
+from crb.pipeline.tables.wording import option, some, words
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,8 @@ def read_values(sheet: Sheet, request: Request) -> Table:
         settle_kind(sheet, each, notes) if each.column.kind == "feature" else each
         for each in sheet.layout.found
     )
-    found = [each for each in settled if each]
+    remarks = Titles([[each] for each in sheet.remarks], "a remark")
+    found = [remarks.complete(each) for each in settled if each]
 
     def of_kind(*kinds: str) -> list[Found]:
         return [each for each in found if each.column.kind in kinds]
@@ -75,14 +78,17 @@ def read_values(sheet: Sheet, request: Request) -> Table:
     values |= {each.column.name: read_booleans(sheet, each) for each in of_kind("boolean")}
     qualifiers = Qualifiers(sheet)
     more = qualifiers.channels(options.headers("export")) if request.wants("kwh") else {}
+    numbers = read_numbers(sheet, of_kind("number"), options, notes)
     for column in request.columns:
-        if column.flag and (rows := qualifiers.flagged(column.flag, notes)) is not None:
+        readings = (
+            numbers.get("kwh") if column.flag == MISSING_VALUE and request.is_series else None
+        )
+        if column.flag and (rows := qualifiers.flagged(column.flag, notes, readings)) is not None:
             more[column.name] = rows
     if request.is_series and request.wants("temperature_c"):
         qualifiers.stations(notes)
 
     unit, codes, users = "", 0, values.get("user_id")
-    numbers = read_numbers(sheet, of_kind("number"), options, notes)
     for each in of_kind("number"):
         if (name := each.column.name) not in numbers:
             continue
@@ -180,6 +186,10 @@ def _unused(
         + (f" ({', '.join(repr(each[:20]) for each in labels)})" if 1 < len(labels) < 5 else "")
         for header, labels in unused.items()
     ]
+    few = [(header, labels[0]) for header, labels in unused.items() if 1 < len(labels) < 5]
+    advice = f". To read only some rows, give {option('--only', *few[0])}" if few else ""
     if shown:
-        notes.append(f"{sheet.origins.summary()}: did not use the columns {some(shown, 40)}")
+        notes.append(
+            f"{sheet.origins.summary()}: did not use the columns {some(shown, 40)}{advice}"
+        )
     return unused

@@ -46,7 +46,9 @@ def find_zone(text: str) -> str | None:
     >>> [find_zone(text) for text in ("utc_timestamp", "Time (UTC+01:00)", "Local time")]
     ['utc', 'UTC+01:00', None]
     """
-    found = _ZONE.search(re.sub(r"(?<=[a-z]{2})(?=UTC|Utc|GMT)", " ", text))
+    found = _ZONE.search(
+        re.sub(r"(?<=[a-z]{2})(?=UTC|Utc|GMT)|(?i:(?<=[a-z]{4})(?=(utc|gmt)$))", " ", text)
+    )
     return found[0] if found else None
 
 

@@ -43,7 +43,7 @@ def meters(header, cells):
 # The files, and which piece of the advice a user who knows them would take.
 REFUSED = {
     "unknown headers": (
-        {"meters.csv": table("Meter,Aika,Määrä (Wh)'s", lambda r: f"{r.key},{r.wh}")},
+        {"meters.csv": table("Meter,Od,Do,Määrä's", lambda r: f"{r.key},{r.end:%F %R},{r.kwh}")},
         0,
     ),
     "unknown header of use": (meters("Mängd", lambda r: f"@,{r.kwh}"), 0),

@@ -276,3 +276,24 @@ def test_a_nem12_day_that_was_sent_again_takes_its_later_values(tmp_path):
 def test_refusals(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize(("second_kwh", "is_gap"), [(0, True), (0.5, False)])
+def test_an_unknown_status_is_a_gap_if_it_stands_only_beside_zeros(tmp_path, second_kwh, is_gap):
+    changes = {70: lambda r: f"{r.key},0,Puuttuu", 71: lambda r: f"{r.key},{second_kwh},Puuttuu"}
+    text = edited("Meter,Time,kWh,Laatu", lambda r: f"{r.key},{r.kwh},Mitattu", changes)
+    kept = {} if is_gap else {KEYS[70]: 0, KEYS[71]: second_kwh}
+    assert_is(read(tmp_path, text), without(70, 71) | kept)
+
+
+def test_a_row_a_day_may_have_a_flag_after_each_reading(tmp_path):
+    header = ",".join(f"HH{n:02},Flag{n:02}" for n in range(1, 49))
+    text = f"MPAN,Date,{header}\n7,2024-07-18," + ",".join(f"{n % 5},A" for n in range(48))
+    assert read(tmp_path, text).kwh.tolist() == [n % 5 for n in range(48)]
+
+
+def test_large_values_with_no_unit_get_a_note_even_if_the_column_was_named(tmp_path):
+    text = table("Meter,Time,Mängd", lambda r: f"{r.key},{r.wh}")
+    assert "If not, give --column 'wh=Mängd'" in "".join(
+        read(tmp_path, text, columns={"kwh": "Mängd"}).notes
+    )

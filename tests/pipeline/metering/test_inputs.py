@@ -34,6 +34,10 @@ CALENDARS = [
     "Start,Window|2024-07-18 17:00,17:00-19:00|2024-07-19 22:00,22:00-01:00",
     "Start,Length (half hours)|2024-07-18 17:00,4|2024-07-19 22:00,6",
     "Date,Begin,Finish,Zone|2024-07-18,15:00,17:00,UTC|2024-07-19,20:00,23:00,UTC",
+    "Start,Notice (h),Curtailment hours|2024-07-18 17:00,4,2|2024-07-19 22:00,4,3",
+    "Start,Lead,For|2024-07-18 17:00,4 hours,2 hours|2024-07-19 22:00,4 hours,3 hours",
+    "Fecha,Hora inicio,Hora fin|18/07/2024,17,19|19/07/2024,22,1",
+    "Date,From SP,To SP|2024-07-18,35,38|2024-07-19,45,2",
     "Date,Hours|2024-07-18,17-19|2024-07-19,22-1",
     "Time|2024-07-18 17:00 - 19:00|2024-07-19 22:00 - 01:00",
     "Start|2024-07-18T15:00Z/2024-07-18T17:00Z|2024-07-19T20:00Z/2024-07-19T23:00Z",
@@ -111,6 +115,8 @@ def test_a_calendar_that_leaves_the_hours_open_is_refused(save, reader, calendar
         ("segment", "treated", "control group"),
         ("is_control", "false", "true"),
         ("Opted out", "", "x"),
+        ("Gruppe", "Test", "Kontrollgruppe"),
+        ("Was the customer notified", "sí", "no"),
         ("Delivery status", "Delivered", "Not delivered"),
         ("Remark", "Load control", "Customer opted out by phone"),
     ],
@@ -119,6 +125,12 @@ def test_a_row_may_say_that_its_user_was_not_signalled(save, reader, header, yes
     signals = reader.signals(save(f"event,user,{header}|e1,a,{yes}|e1,b,{no}"), None)
     assert signals.select("user_id", "signalled").rows() == [("a", True), ("b", False)]
     assert f"1 rows as not signalled, where {header!r} is {no!r}" in "".join(reader.notes)
+
+
+def test_a_blank_among_times_of_notice_means_not_notified(save, reader):
+    text = "event,user,notified_at|e1,a,2024-07-18 12:00|e1,b,"
+    assert reader.signals(save(text), None)["signalled"].to_list() == [True, False]
+    assert reader.signals(save("event,user,notified_at|e1,a,|e1,b,"), None)["signalled"].all()
 
 
 def test_a_column_that_is_not_understood_is_listed(save, reader):
@@ -182,3 +194,10 @@ def test_one_bad_weather_cell_is_a_gap(save, reader, row):
 def test_weather_that_is_mostly_bad_is_refused(save, reader):
     with pytest.raises(InputError, match="row 2, column temperature_c: 'warm' is not a number"):
         reader.weather(save(weather("time,temperature_c", lambda c: "warm")))
+
+
+def test_weather_in_tenths_of_a_degree_with_the_hour_joined_to_the_date(save, reader):
+    text = "MESS_DATUM (UTC),Temperature (0.1 °C)|2024071800,105|2024071801,95|2024071802,90"
+    weather = reader.weather(save(text))
+    assert weather.minutes[0] * 60 == utc(2024, 7, 18, 0).timestamp()
+    assert_allclose(weather.celsius, [10.5, 9.5, 9])
