@@ -1,6 +1,9 @@
 """A file's rows as messages. The whole file is checked before anything is published."""
 
+import json
+import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
@@ -31,6 +34,9 @@ _COLUMNS = {
         columns.CONTEXT.optional(),
         columns.BUDGET.optional(),
         Column("mode", "text").optional(),
+        columns.TARGET_KW,
+        columns.CONFIDENCE,
+        columns.ZONES,
         columns.REVISION,
         columns.CANCELLED,
     ),
@@ -41,6 +47,7 @@ _COLUMNS = {
         replace(columns.START, synonyms=("from", "start time", "start date")).optional(),
         columns.END.optional(),
         columns.COHORT.optional(),
+        columns.ZONE,
         columns.LEFT,
     ),
     "observations": (columns.USER_ID, columns.STATE, _OBSERVED_AT),
@@ -175,6 +182,8 @@ def _contexts(table: Table, program: Program) -> Iterator[Context]:
         features.pop("version", None)
         if "revision" in fields and fields["revision"].is_integer():
             fields["revision"] = int(fields["revision"])
+        if "zones" in fields:
+            fields["zones"] = _split_zones(fields["zones"])
         try:
             context = Context.model_validate(fields | {"features": features})
             if not context.cancelled:
@@ -183,6 +192,17 @@ def _contexts(table: Table, program: Program) -> Iterator[Context]:
             problem = describe(error) if isinstance(error, ValidationError) else error
             raise InputError(f"{table.where(position)}: {problem}") from None
         yield context
+
+
+def _split_zones(cell: str) -> list[str]:
+    """
+    >>> _split_zones("north; F 12|7"), _split_zones('["a", "b;c"]')
+    (['north', 'F 12', '7'], ['a', 'b;c'])
+    """
+    with suppress(ValueError, RecursionError):
+        if cell.startswith("["):
+            return [str(zone) for zone in json.loads(cell)]
+    return list(filter(None, map(str.strip, re.split(r"[;,|]", cell))))
 
 
 def _require_known_states(table: Table, program: Program) -> None:

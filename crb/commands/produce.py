@@ -11,10 +11,11 @@ from crb.revision_commands import cancel, revise
 
 _COLUMNS = {
     "contexts": "event_id, start, end, and context or the features of the program's bins; "
-    "optional announced_at, budget, mode, revision and cancelled (which calls a published event "
-    "off, with a revision above 0)",
-    "enrollments": "user_id; optional action (join, leave or unavailable), start, end, cohort "
-    "and observed_at",
+    "optional announced_at, budget, mode, target_kw, confidence, zones (several in one cell, "
+    "split on ; , or |), revision and cancelled (which calls a published event off, with a "
+    "revision above 0)",
+    "enrollments": "user_id; optional action (join, leave or unavailable), start, end, cohort, "
+    "zone and observed_at. Other columns are sent as features",
     "observations": "user_id and state; optional observed_at",
     "outcomes": "event_id, user_id, signalled and reduction_kwh; optional baseline_bias_kwh "
     "and observed_at",

@@ -19,7 +19,8 @@ def read_inputs(
         events = read_event_log(log, options)
         return events, None, list(events.notes)
     table = read_users(users, options_for(USER_COLUMNS, options))
-    for_log = {name: header for name, header in options.columns.items() if name != "load_kw"}
+    own = ("load_kw", "zone")
+    for_log = {name: header for name, header in options.columns.items() if name not in own}
     events = read_event_log(log, replace(options, columns=for_log))
     names = ", ".join(table.frame.columns[1:]) or "none"
     return events, table.frame, [*events.notes, *table.notes, f"users' features: {names}"]

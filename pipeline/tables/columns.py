@@ -6,7 +6,7 @@ from typing import Literal
 from crb.pipeline.tables import flags, units
 from crb.pipeline.tables.flags import Flag
 from crb.pipeline.tables.units import Unit
-from crb.schemas.fields import MAX_KWH
+from crb.schemas.fields import MAX_KWH, MAX_ZONES
 
 # A `stamp` is the time of a reading in a regular series, and a `date` is a day with no zone.
 # A `feature` is whichever of text, number and boolean its cells show. A `qualifier` is a further
@@ -31,6 +31,7 @@ class Column:
     takes_power: bool = False  # kW is passed on, and marked in the column `is_power`
     lenient: bool = False  # what cannot be read is left out with a note, and stops nothing
     flag: Flag | None = None
+    most_labels: int = 1  # that one cell may list
 
     def optional(self) -> "Column":
         """The same column, for a table that may lack it or leave its cells empty."""
@@ -127,6 +128,17 @@ BUDGET = Column("budget", "number", limits=(0, 1e9))
 REVISION = Column(
     "revision", "number", synonyms=_names("revision number, rev"), limits=(0, 1e9)
 ).optional()
+TARGET_KW = _amount(
+    "target_kw", units.KW, "target, target reduction, reduction target, requested reduction"
+).optional()
+CONFIDENCE = Column(
+    "confidence", "number", synonyms=_names("confidence level"), limits=(0, 1)
+).optional()
+ZONE = Column(
+    "zone", "text", synonyms=_names("zone id, zone name, load zone, grid zone, network zone")
+).optional()
+# Beside an event, a `zone` may be that of its times, and must not rule every user out.
+ZONES = Column("zones", "text", synonyms=("zone ids",), most_labels=MAX_ZONES).optional()
 STATE = Column("state", "text", synonyms=_names("user state"))
 COHORT = Column("cohort", "text", synonyms=_names("segment"))
 ACTION = Column("action", "text")

@@ -13,7 +13,7 @@ from crb.pipeline.tables.wording import some
 from crb.schemas.errors import InputError
 from crb.schemas.fields import MAX_FEATURES, MAX_ID_LENGTH, MAX_KWH
 
-USER_COLUMNS = (columns.USER_ID, columns.LOAD_KW)
+USER_COLUMNS = (columns.USER_ID, columns.LOAD_KW, columns.ZONE)
 _NEARLY_UNIQUE = 0.8
 # Among fewer users any label may be unique, so the header or an @ must show a personal detail.
 _FEWEST_USERS = 10
@@ -27,6 +27,7 @@ _PERSONAL = re.compile(
 class UserTable:
     frame: pl.DataFrame  # user_id, then Float64 for a number and String for a label; null is a gap
     notes: tuple[str, ...]
+    zones: dict[str, str]  # by user_id, where it is given
 
 
 def read_users(source: TableSource, options: ReadOptions) -> UserTable:
@@ -36,6 +37,8 @@ def read_users(source: TableSource, options: ReadOptions) -> UserTable:
         raise InputError(f"{table.origins.summary()}: there are no rows below the header")
     notes = list(table.notes)
     frame = table.frame.select("user_id", *user_features(table, notes))
+    # A zone of a few users is no use as a feature, but events may still name it.
+    frame = frame.with_columns(pl.lit(table.frame.get_column("zone", default=None)).alias("#zone"))
     distinct = frame.with_row_index("#row").unique(frame.columns, keep="first", maintain_order=True)
     for user_id in distinct.filter(pl.col("user_id").is_duplicated())["user_id"].head(1):
         first, second = distinct.filter(user_id=user_id)["#row"].head(2)
@@ -45,13 +48,14 @@ def read_users(source: TableSource, options: ReadOptions) -> UserTable:
         )
     if repeats := len(frame) - len(distinct):
         notes.append(f"{table.origins.summary()}: left out {repeats:,} repeated rows")
-    return UserTable(distinct.drop("#row"), tuple(notes))
+    zones = dict(distinct.select("user_id", "#zone").drop_nulls().iter_rows())
+    return UserTable(distinct.drop("#row", "#zone"), tuple(notes), zones)
 
 
 def user_features(table: Table, notes: list[str]) -> list[pl.Series]:
     """The columns that can tell users apart by kind. Names and addresses only tell who they are."""
     features = []
-    for name in [columns.LOAD_KW.name, *table.features]:
+    for name in [columns.LOAD_KW.name, columns.ZONE.name, *table.features]:
         cells = table.frame.get_column(name, default=None)
         if cells is None or len(name) > MAX_ID_LENGTH or cells.null_count() == len(cells):
             continue

@@ -1,5 +1,6 @@
 from datetime import UTC, datetime
 
+import polars as pl
 import pytest
 
 from crb.pipeline.tables.read_options import ReadOptions
@@ -7,6 +8,7 @@ from crb.producers.files import load_messages
 from crb.schemas.errors import InputError
 from crb.schemas.program import Program
 
+NOW = datetime(2024, 7, 1, tzinfo=UTC)
 PROGRAM = Program.model_validate({"name": "summer", "budget": 1, "contexts": {"labels": ["hot"]}})
 
 
@@ -14,8 +16,7 @@ PROGRAM = Program.model_validate({"name": "summer", "budget": 1, "contexts": {"l
 def load(tmp_path):
     def run(kind, text, **options):
         (tmp_path / "rows.csv").write_text(text.replace("|", "\n"))
-        now = datetime(2024, 7, 1, tzinfo=UTC)
-        return load_messages(kind, tmp_path / "rows.csv", PROGRAM, ReadOptions(**options), now)
+        return load_messages(kind, tmp_path / "rows.csv", PROGRAM, ReadOptions(**options), NOW)
 
     return run
 
@@ -107,3 +108,45 @@ def test_revisions_and_cancellations_are_published(load):
 def test_a_bad_revision_is_refused_with_its_row(load, row, message):
     with pytest.raises(InputError, match=message):
         load("contexts", f"{REVISED}|{row}")
+
+
+EVENT = "a,2024-07-18T17:00Z,2024-07-18T19:00Z,hot"
+
+
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("target_kw,confidence,zones", "1500,0.8,N;07"),
+        ("Target (MW),Confidence (%),Zone IDs", '1.5,80,"N, 07"'),
+        ("Target,Confidence,Zones", "1.5 MW,80%,N;07;"),
+    ],
+)
+def test_an_event_may_have_a_target_and_zones(load, header, cells):
+    text = f"event,start,end,context,{header}|{EVENT},{cells}|b{EVENT},,,"
+    aimed, plain = load("contexts", text).contexts
+    assert (aimed.target_kw, aimed.confidence, aimed.zones) == (1500, 0.8, ["N", "07"])
+    assert (plain.target_kw, plain.confidence, plain.zones) == (None, 0.9, None)
+    assert aimed.features == {}
+
+
+@pytest.mark.parametrize("method", ["write_parquet", "write_ndjson", "write_json"])
+def test_zones_may_be_a_long_list(tmp_path, method):
+    zones = [f"feeder-{n}" for n in range(100)]
+    event = dict(zip(("event", "start", "end", "context"), EVENT.split(","), strict=True))
+    getattr(pl.DataFrame([event | {"zones": zones}]), method)(tmp_path / "rows")
+    loaded = load_messages("contexts", tmp_path / "rows", PROGRAM, ReadOptions(), NOW)
+    assert loaded.contexts[0].zones == zones
+
+
+def test_a_header_that_the_bins_ask_for_stays_a_feature(tmp_path):
+    program = Program.model_validate(
+        {"name": "s", "budget": 1, "contexts": {"bins": {"confidence": [2]}}}
+    )
+    (tmp_path / "rows").write_text(f"event,start,end,confidence\n{EVENT.replace('hot', '3')}")
+    (context,) = load_messages("contexts", tmp_path / "rows", program, ReadOptions(), NOW).contexts
+    assert (context.features, context.confidence) == ({"confidence": 3}, 0.9)
+
+
+def test_a_users_zone_is_a_field_as_well_as_a_feature(load):
+    (batch,) = load("enrollments", "user,Feeder|a,07|b,12", columns={"zone": "Feeder"}).batches
+    assert (batch.zone, batch.features) == (["07", "12"], {"zone": ["07", "12"]})

@@ -55,6 +55,8 @@ def read_amounts(
     gaps = numbers.null_count()
     numbers = _without_codes(sheet, found, numbers, users, notes)
     codes = numbers.null_count() - gaps
+    if column.limits == (0, 1) and "%" in found.label and (numbers > 1).any():
+        numbers /= 100
     if column.unit is None:
         return Amounts(_within_limits(sheet, found, numbers, notes), codes=codes)
 

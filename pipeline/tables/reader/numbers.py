@@ -24,7 +24,7 @@ def read_numbers(
             values[found] = cells.fill_nan(None) if cells.is_nan().any() else cells
             continue
         texts, codes = sheet.spellings(found)
-        readings = _both_ways(texts, found.column.unit is not None)
+        readings = _both_ways(_as_chances(texts, found), found.column.unit is not None)
         if (row := first_row(readings["bad"], codes)) is None:
             spelled[found] = (readings, codes)
         elif (
@@ -60,6 +60,11 @@ def read_numbers(
         for found, numbers in values.items()
         if not (found.is_feature and numbers.null_count() == len(numbers))
     }
+
+
+def _as_chances(texts: pl.Series, found: Found) -> pl.Series:
+    """In a column of chances, 90% is 90e-2."""
+    return texts.str.replace(r"(\d) ?%$", "${1}e-2") if found.column.limits == (0, 1) else texts
 
 
 def is_number(texts: pl.Series) -> pl.Series:

@@ -14,6 +14,7 @@ from crb.pipeline.tables.reader.finding import HEAD_ROWS, NoTable, find_layout
 from crb.pipeline.tables.reader.layout import Layout, Request
 from crb.pipeline.tables.reader.sheet import Sheet
 from crb.pipeline.tables.reader.sources import Member, Source
+from crb.pipeline.tables.wording import phrase
 from crb.schemas.errors import InputError
 
 _BLOCK_ROWS = 1 << 21
@@ -88,6 +89,8 @@ def _flat(frame: pl.DataFrame) -> pl.DataFrame:
             inner = _flat(frame[name].struct.unnest())
             inner = inner if name == "features" else inner.select(pl.all().name.prefix(f"{name} "))
             frame = frame.hstack(inner.drop(frame.columns, strict=False))
+        elif isinstance(dtype, pl.List) and phrase(name) == "zones":
+            frame = frame.with_columns(frame[name].cast(pl.List(pl.String)).list.join(";"))
     unreadable = (pl.Binary, pl.Object)
     return pl.DataFrame(
         [each for each in frame if not each.dtype.is_nested() and each.dtype not in unreadable]

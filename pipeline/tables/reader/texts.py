@@ -13,8 +13,8 @@ from crb.schemas.fields import MAX_ID_LENGTH
 YES_OR_NO = dict.fromkeys(YES, True) | dict.fromkeys(NO, False)
 # `crb export` writes ids as the workers know them, where " a" and "a" are two users.
 _EXPORT_HEADER = re.compile(
-    r"event_id,start,end,context,user_id,signalled,reduction_kwh(,baseline_bias_kwh)?(,state)?"
-    r"(,cohort)?(,propensity)?,announced_at,observed_at"
+    r"event_id,start,end,context,user_id,signalled,reduction_kwh,(\w+,)*announced_at,observed_at"
+    r"(,\w+)*"
 )
 # Western words have a few accented letters among plain ones. Other scripts, read as
 # Windows-1252, give long runs of them, and symbols.
@@ -50,9 +50,10 @@ def read_texts(sheet: Sheet, found: Found, notes: list[str]) -> pl.Series:
                 f"{sheet.origins.where(row)}: read {texts[codes[row]]!r} as Windows-1252. "
                 "If that is misspelt, give --encoding"
             )
+    most = MAX_ID_LENGTH * found.column.most_labels
     for flags, problem in (
         (texts.str.contains(r"[\x00-\x1f\x7f]"), "holds a tab, line break or control character"),
-        (texts.str.len_chars() > MAX_ID_LENGTH, f"is longer than {MAX_ID_LENGTH} characters"),
+        (texts.str.len_chars() > most, f"is longer than {most} characters"),
     ):
         if (row := first_row(flags, codes)) is not None:
             raise sheet.refuse(found, row, problem)

@@ -63,3 +63,10 @@ def test_a_feature_that_is_a_label_in_one_file_is_one_in_all(tmp_path):
 def test_refusals(tmp_path, lines, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, *lines)
+
+
+def test_zones_are_kept_even_where_they_are_too_many_to_be_a_feature(tmp_path):
+    users = read(tmp_path, "user,Load zone", *(f"u{n},0{n}" for n in range(12)), "v,")
+    assert users.zones == {f"u{n}": f"0{n}" for n in range(12)}
+    assert users.frame.columns == ["user_id"]
+    assert read(tmp_path, "user,rooms", "a,3").zones == {}
