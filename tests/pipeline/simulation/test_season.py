@@ -7,6 +7,7 @@ from crb.pipeline.simulation.compare import compare_seasons
 from crb.pipeline.simulation.summer import draw_summer, summer_program
 from crb.schemas.program import Contexts
 from tests.support import seasons
+from tests.support.planned_seasons import decisions, summer_with, value_of
 
 ONE_CONTEXT = summer_program().model_copy(update={"contexts": Contexts(labels=["all"])})
 
