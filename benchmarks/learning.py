@@ -16,7 +16,8 @@ import numpy as np
 
 from crb.pipeline.engine.loop import Loop
 from crb.pipeline.learning.drift import measure_drift
-from crb.pipeline.learning.learn import estimate, learn
+from crb.pipeline.learning.learn import learn
+from crb.pipeline.learning.shared_estimate import estimate
 from crb.pipeline.planning.solve import solve
 from crb.pipeline.simulation.markov_world import MarkovWorld, default_program
 from crb.pipeline.simulation.scenarios import SCENARIOS
@@ -49,7 +50,7 @@ def large_evidence(users, events, scenario_name="heat-wave"):
         world = MarkovWorld(problem, scenario.noise_kwh, 0, program)
     loop = Loop(program.model_copy(update={"epoch_events": 3}))
     deque(play(world, loop, events), 0)
-    small = loop.engine.epoch(whole=False).evidence
+    small = loop.engine.epoch(whole=False).evidence.take()
     evidence = small.take(users=np.arange(users) % len(small.cohorts))
     grids = {name: getattr(evidence, name) for name in ("states", "signalled", "reduction_kwh")}
     evidence = replace(evidence, **{name: np.ascontiguousarray(x) for name, x in grids.items()})

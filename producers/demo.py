@@ -10,8 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
+from crb.pipeline.arrays import Floats
 from crb.pipeline.engine.models import NamedModel
-from crb.pipeline.learning.model import Model, half_precision
+from crb.pipeline.learning.model import Model, half_precision, scale_for
 from crb.pipeline.planning.solve import solve
 from crb.pipeline.simulation.markov_world import MarkovWorld
 from crb.pipeline.simulation.season import RIVALS, rivals_program
@@ -143,8 +144,8 @@ def _true_model(world: MarkovWorld) -> NamedModel:
     rewards = problem.user_models(slice(0, problem.users))[1]
     # The last row is for a user whom the model does not know, and there is none.
     spare_row = ((0, 1), (0, 0), (0, 0))
-    indices, index_scale = half_precision(np.pad(solution.indices, spare_row))
-    effects, kwh_scale = half_precision(np.pad(rewards[..., 1] - rewards[..., 0], spare_row))
+    indices, index_scale = _packed(np.pad(solution.indices, spare_row))
+    effects, kwh_scale = _packed(np.pad(rewards[..., 1] - rewards[..., 0], spare_row))
     model = Model(
         multipliers=solution.multipliers,
         indices=indices,
@@ -160,3 +161,8 @@ def _true_model(world: MarkovWorld) -> NamedModel:
         iterations=solution.iterations,
     )
     return NamedModel(model, world.user_ids, [], "true", 0, to_micros(world.context().announced_at))
+
+
+def _packed(values: Floats) -> tuple[Floats, float]:
+    scale = scale_for(float(np.abs(values).max()))
+    return half_precision(values, scale), scale

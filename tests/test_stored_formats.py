@@ -94,10 +94,10 @@ def test_the_workers_go_on_where_they_stopped(name, has_state):
         read_event_log(Path(f"{name}.csv"), ReadOptions()),
     )
     assert epoch.user_ids == list(log.user_ids)
-    np.testing.assert_array_equal(epoch.evidence.signalled[:5], log.signalled)
-    np.testing.assert_array_equal(epoch.evidence.reduction_kwh[:5], log.reduction_kwh)
-    assert epoch.evidence.reduction_kwh[0, 0] == 2.5  # The correction.
-    assert epoch.evidence.reduction_kwh[5, 1] == 0.25  # The outcome that had been waiting.
+    np.testing.assert_array_equal(epoch.evidence.take().signalled[:5], log.signalled)
+    np.testing.assert_array_equal(epoch.evidence.take().reduction_kwh[:5], log.reduction_kwh)
+    assert epoch.evidence.take().reduction_kwh[0, 0] == 2.5  # The correction.
+    assert epoch.evidence.take().reduction_kwh[5, 1] == 0.25  # The outcome that had been waiting.
     assert len(rig.letters()) == 1
 
 

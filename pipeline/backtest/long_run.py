@@ -10,9 +10,9 @@ import numpy as np
 
 from crb.pipeline.arrays import Floats
 from crb.pipeline.backtest.policies import program_of
-from crb.pipeline.learning.learn import estimate
+from crb.pipeline.learning.shared_estimate import SharedEstimate
 from crb.pipeline.planning.problem import Problem
-from crb.pipeline.records.evidence import Evidence
+from crb.pipeline.records.evidence import ShardedEvidence
 from crb.pipeline.simulation.fleet import Fleet
 from crb.pipeline.simulation.known import INDICES, RankingPolicy
 from crb.schemas.program import Program, Rules
@@ -23,17 +23,17 @@ _SETTLING_EVENTS = 50
 _COUNTED_EVENTS = 400
 
 
-def long_run_kwh_per_signal(program: Program, evidence: Evidence) -> dict[str, float]:
+def long_run_kwh_per_signal(program: Program, evidence: ShardedEvidence) -> dict[str, float]:
     # With no prices, the model's rewards are kWh.
     program = program_of("learner", program).model_copy(update={"rules": Rules()})
     enrolled = np.flatnonzero(evidence.enrolled)
     rng = np.random.default_rng(program.seed)
     rows = np.sort(rng.permutation(enrolled)[:_MOST_USERS])
-    fleet = estimate(evidence, program)
+    fleet = SharedEstimate.fit(evidence, program).apply(evidence.take(rows), False)
     counts = fleet.budgets(len(enrolled))
     if not counts.any():
         return {}
-    problem = fleet.problem(program, rows, optimistic=False)
+    problem = fleet.problem(program, np.arange(len(rows)), optimistic=False)
     problem = replace(problem, budgets=np.ceil(counts * len(rows) / len(enrolled)))
 
     idle = replace(problem, budgets=np.zeros(len(counts)))

@@ -10,7 +10,7 @@ from crb.pipeline.engine.epoch import LARGE_FLEET, Epoch
 from crb.pipeline.engine.loop import relearn
 from crb.pipeline.engine.models import HeldModel
 from crb.pipeline.learning.budgets import expected_budgets
-from crb.pipeline.records.evidence import Evidence
+from crb.pipeline.records.evidence import ShardedEvidence
 from crb.pipeline.records.roster import Roster
 from crb.pipeline.selection.scores import Scores
 from crb.schemas.program import Contexts, Program
@@ -100,7 +100,7 @@ def program_of(policy: str, program: Program) -> Program:
     return _with(_with(program, "learning", method="paper"), "exploration", mode="paper")
 
 
-def _context_blind(program: Program, evidence: Evidence) -> tuple[Program, Evidence]:
+def _context_blind(program: Program, evidence: ShardedEvidence) -> tuple[Program, ShardedEvidence]:
     def mean(by_context: list[float]) -> float:
         return float(np.array(by_context)[evidence.contexts].mean())
 

@@ -13,12 +13,13 @@ from datetime import datetime
 
 import numpy as np
 
-from crb.pipeline.arrays import Ints, Saved
+from crb.pipeline.arrays import Ints, Place, Saved, in_memory
 from crb.pipeline.engine.calendar import Announced, Calendar, bears_on
 from crb.pipeline.engine.candidates import Candidates, find_candidates
 from crb.pipeline.engine.columns import BadRows
 from crb.pipeline.engine.decision import Draft, summarise
 from crb.pipeline.engine.epoch import Epoch, copy_epoch
+from crb.pipeline.engine.evidence_store import EvidenceStore
 from crb.pipeline.engine.history import History
 from crb.pipeline.engine.models import HeldModel
 from crb.pipeline.engine.pending_outcomes import PendingOutcomes, never_decided
@@ -30,6 +31,7 @@ from crb.pipeline.selection.decide import Selection, budget_of, decide
 from crb.pipeline.selection.revise import Earlier, revise
 from crb.pipeline.selection.rules import bears_on_limits
 from crb.pipeline.selection.scores import Scores
+from crb.pipeline.shards import Runner
 from crb.schemas.fields import to_micros
 from crb.schemas.inputs import Batch, EnrollmentBatch, ObservationBatch, OutcomeBatch
 from crb.schemas.outputs import Decision
@@ -37,11 +39,21 @@ from crb.schemas.program import Program
 
 
 class Engine:
-    def __init__(self, program: Program, *, decides: bool = True, learns: bool = True) -> None:
-        self.program = program
+    def __init__(
+        self,
+        program: Program,
+        *,
+        decides: bool = True,
+        learns: bool = True,
+        runner: Runner | None = None,
+        place: Place = in_memory,
+    ) -> None:
+        """The evidence lies with the `runner`. `place` is for the ledger and for models' tables."""
+        self.program, self.place = program, place
+        self._store = EvidenceStore(runner or Runner())
         self.calendar = Calendar(program)
         self.users = Users(program, self.calendar, decides)
-        self.history = History(program, self.calendar, self.users, decides, learns)
+        self.history = History(program, self.calendar, self.users, decides, learns, place)
         self.pending = PendingOutcomes(self.calendar, program.lateness_us)
 
     def take(self, batch: Batch, received_us: Ints) -> list[BadRows]:
@@ -108,8 +120,8 @@ class Engine:
         if not entries:
             return None
         number = len(self.calendar.held()) // self.program.epoch_events
-        epoch = copy_epoch(number, entries, self.users, known_us)
-        return epoch if epoch.user_ids else None
+        self._store.forget_all_but(self.history.entries)
+        return copy_epoch(number, entries, self.users, known_us, self._store, self.place)
 
     def save(self) -> Saved:
         return {

@@ -28,7 +28,9 @@ def foresee_future(
     if not users or not (outlook or program.rules.limited):
         return None
     earlier = calendar.before(event)
-    happened = np.array([(each.start_us, each.context) for each in (*earlier.values(), event)])
+    happened = np.array(
+        [*((x.start_us, x.context) for x in earlier.values()), (event.start_us, event.context)]
+    )
     outlooks = [calendar.foretold[each] for each in earlier if each in calendar.foretold]
     foretold = np.array([x for each in outlooks[-_OUTLOOKS_JUDGED:] for x in each], int).reshape(
         -1, 2
@@ -39,9 +41,12 @@ def foresee_future(
     if not program.rules.limited:
         return Future(mix, likely, None)
     horizon = horizon_of(program, event, starts_us[:-1], mix, likely)
-    brought = [(past.event.context, past.budget) for past in pasts]
+    brought = [
+        (past.event.context, past.event.budget_brought(int(np.count_nonzero(past.signalled))))
+        for past in pasts
+    ]
     if event.target_kw is None:
-        brought.append((event.context, np.nan if event.budget is None else event.budget))
+        brought.append((event.context, event.budget_brought(0)))
     contexts, budgets = np.array(brought).reshape(-1, 2).T
     left = allowance(program, event, pasts, users, horizon.until_us)
     return Future(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from crb.pipeline.arrays import UNKNOWN, Ints, Saved
+from crb.pipeline.arrays import UNKNOWN, Ints, Place, Saved
 from crb.pipeline.engine.calendar import Calendar
 from crb.pipeline.engine.carry_over import require_same_shape
 from crb.pipeline.engine.columns import BadRows, column, micros
@@ -28,7 +28,13 @@ class History:
     """
 
     def __init__(
-        self, program: Program, calendar: Calendar, users: Users, decides: bool, learns: bool
+        self,
+        program: Program,
+        calendar: Calendar,
+        users: Users,
+        decides: bool,
+        learns: bool,
+        place: Place,
     ) -> None:
         self.entries: dict[str, Entry] = {}  # In the order of their first decisions.
         self.ahead_us: int | None = None  # See `_note_ahead`.
@@ -39,6 +45,7 @@ class History:
         self.reach_events = program.learning.memory_events + program.epoch_events - 1
         self._program, self._calendar, self._users = program, calendar, users
         self._decides, self._learns = decides, learns
+        self._place = place
 
     def for_deciding(self) -> dict[str, Entry]:
         return {
@@ -76,9 +83,10 @@ class History:
             entry.event = held
             if not summary.cancelled and not summary.missed:  # Those who have left keep a row.
                 status = entry.columns.get("status", np.empty(0))
-                status[status != Status.NOT_ENROLLED] = Status.UNAVAILABLE
+                rows = np.flatnonzero(status != Status.NOT_ENROLLED.value)
+                entry.write("status", rows, np.array(Status.UNAVAILABLE))
         elif not (earlier and earlier.held):
-            self.entries[event.id] = Entry(held)
+            self.entries[event.id] = Entry(held, place=self._place)
             self._for_learning_only.discard(event.id)
         self._drop_old()
         return True
@@ -156,7 +164,7 @@ class History:
         self.ahead_us = saved.get("ahead_us")
         for each in saved["entries"]:
             event = Event(**each["event"])
-            self.entries[event.id] = Entry(event, each["columns"], each["replaced"])
+            self.entries[event.id] = Entry(event, each["columns"], each["replaced"], self._place)
 
     def _note_ahead(self, event: Event) -> None:
         """Finds evidence that is dated long after an event which nevertheless came later.

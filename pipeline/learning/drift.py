@@ -16,7 +16,6 @@ import numpy as np
 
 from crb.pipeline.arrays import UNKNOWN, Floats, Ints
 from crb.pipeline.learning.fatigue import fatigue_before
-from crb.pipeline.learning.learn import estimate
 from crb.pipeline.learning.model import Model
 from crb.pipeline.learning.pooled.baseline_error import BaselineError
 from crb.pipeline.learning.pooled.design import Design
@@ -24,7 +23,8 @@ from crb.pipeline.learning.pooled.families import Families
 from crb.pipeline.learning.pooled.rates import RateScreen
 from crb.pipeline.learning.pooled.signals import Signals
 from crb.pipeline.learning.pooled.track_record import ForecastCheck, check_forecasts
-from crb.pipeline.records.evidence import Evidence
+from crb.pipeline.learning.shared_estimate import estimate
+from crb.pipeline.records.evidence import Evidence, ShardedEvidence
 from crb.schemas.program import Program
 
 _SHIFT = 0.25
@@ -69,10 +69,11 @@ class ModelChange:
     effects: float  # Of the fleet's mean effect, by context and state.
 
 
-def measure_drift(evidence: Evidence, program: Program) -> Drift:
+def measure_drift(given: Evidence | ShardedEvidence, program: Program) -> Drift:
+    evidence = ShardedEvidence.of(given)
     cells = len(program.contexts.names), len(program.states.names) + 1
     families = Families.of(evidence, cells[0] * cells[1])
-    sample = evidence.take(users=families.sample)
+    sample = evidence.take(families.sample)
     tests = _checks(sample, families, cells)
     level = _cusum(tests) / _THRESHOLD
     return Drift(

@@ -5,35 +5,62 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crb.pipeline.arrays import Bools, Floats, Ints
-from crb.pipeline.planning.problem import Problem
-from crb.schemas.model_terms import ModelTerms
+from crb.pipeline.arrays import Floats, Ints
+from crb.pipeline.planning.problem import Problem, UserModels
 from crb.schemas.program import Program
 
 
 @dataclass(frozen=True)
 class Responses:
-    """Tables of R = N + K + 1 rows, in the order of `Model`'s. Rates are in kWh for each hour."""
+    """Tables with a row for each of R users. Rates are in kWh for each hour."""
 
     effects: Floats  # [R, G, S] float32, what a signal adds
     optimism: Floats  # [R, G, S] float32, what planning adds to an effect that is still in doubt
     # [R, G, S], perhaps a broadcast view: what being in a state yields without a signal.
     resting: Floats
     bias: Floats  # [R], what a user's baseline shows as a reduction without any signal
-    untried: Bools  # [R, G, S], where the context, state or cohort has had too few signals to judge
-    plausible: float  # The most that an untried signal is taken to be able to add.
-    terms: ModelTerms | None = None
+    families: Ints  # [R], each user's, for `Untried`
+    tally: "Tally | None"  # Only the pooled method has one.
 
 
 @dataclass(frozen=True)
-class FleetEstimate:
-    responses: Responses
-    transitions: Callable[[Ints], Floats]  # From rows [n] to [n, G, S, 2, S] float32
+class Tally:
+    """The measured signals of some users. Those of all shards add up."""
+
+    by_event: Floats  # [T]
+    by_cell: Floats  # [G, S + 1], weighed by recency and length
+    by_family: Floats  # [F], weighed by recency
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(*(getattr(self, name) + own for name, own in vars(other).items()))
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a planning problem has besides its users."""
+
     context_transitions: Floats  # [G, G]
     context_shares: Floats  # [G], a distribution
     state_shares: Floats  # [S], a distribution
     typical_hours: float
     budgets: Callable[[int], Floats]  # From a number of users to signals [G]
+
+    def problem_of(self, program: Program, users: int, user_models: UserModels) -> Problem:
+        return Problem(
+            users=users,
+            user_models=user_models,
+            context_transitions=self.context_transitions,
+            budgets=self.budgets(users),
+            discount=program.discount,
+            initial_context=self.context_shares,
+            initial_states=self.state_shares,
+        )
+
+
+@dataclass(frozen=True)
+class FleetEstimate(Setting):
+    responses: Responses
+    transitions: Callable[[Ints], Floats]  # From rows [n] to [n, G, S, 2, S] float32
 
     def problem(self, program: Program, rows: Ints, *, optimistic: bool = True) -> Problem:
         """These rows [n] compete for the budget, with rewards in the program's currency."""
@@ -50,12 +77,4 @@ class FleetEstimate:
             rewards = np.stack([resting, resting + (worth * effects - cost)], axis=-1)
             return self.transitions(chosen), rewards
 
-        return Problem(
-            users=len(rows),
-            user_models=user_models,
-            context_transitions=self.context_transitions,
-            budgets=self.budgets(len(rows)),
-            discount=program.discount,
-            initial_context=self.context_shares,
-            initial_states=self.state_shares,
-        )
+        return self.problem_of(program, len(rows), user_models)

@@ -1,119 +1,192 @@
-"""From evidence to a model. The same evidence and program always give the same model."""
+"""From evidence to a model. The same evidence and program always give the same model.
 
-from functools import partial
+Each step on users runs where their shard lies. Here are only samples, the shared fit, prices and
+totals, until the model's tables come in, shard by shard.
+"""
+
+from functools import reduce
+from operator import add, attrgetter
 
 import numpy as np
 
-from crb.pipeline.arrays import UNKNOWN, Floats
-from crb.pipeline.learning.budgets import expected_budgets
+from crb.pipeline.arrays import Bools, Floats, Ints, Place, in_memory
 from crb.pipeline.learning.fleet_estimate import FleetEstimate
-from crb.pipeline.learning.model import Model, half_precision
-from crb.pipeline.learning.per_user import estimate_per_user
-from crb.pipeline.learning.pooled.estimate import estimate_pooled
-from crb.pipeline.planning.solve import indices_at, solve
-from crb.pipeline.records.evidence import Evidence
+from crb.pipeline.learning.model import Model, half_precision, scale_for
+from crb.pipeline.learning.shared_estimate import SharedEstimate
+from crb.pipeline.learning.untried import Untried
+from crb.pipeline.planning.fast import Priced, solve_fast
+from crb.pipeline.planning.problem import Problem
+from crb.pipeline.planning.sharded import ShardedProblem
+from crb.pipeline.planning.solve import indices_at
+from crb.pipeline.records.evidence import Events, Evidence, Shard, ShardedEvidence
+from crb.pipeline.shards import Handle, Layout
 from crb.schemas.program import Program
 
-# Events this much older than the newest all weigh the same, so that no weight underflows.
-_MOST_HALF_LIVES = 20
-# Shares of states are counted on about this many users.
-_COUNTED_USERS = 20_000
-# In each row of the context chain, the guess that contexts are independent counts as this many.
-_EVENTS_OF_INDEPENDENCE = 3
+_SHARDS_IN_TRANSIT = 8
 
 
-def learn(evidence: Evidence, program: Program, warm_start: Floats | None = None) -> Model:
+def learn(
+    given: Evidence | ShardedEvidence,
+    program: Program,
+    warm_start: Floats | None = None,
+    place: Place = in_memory,
+) -> Model:
     """`warm_start` [G], the last epoch's multipliers, moves the result only within tolerance."""
-    fleet = estimate(evidence, program)
-    effects = fleet.responses.effects
-    users = len(evidence.cohorts)
-    competes = np.zeros(len(effects), bool)
-    # With nobody enrolled, the users who might join set the multipliers.
-    competes[np.flatnonzero(evidence.enrolled) if evidence.enrolled.any() else np.s_[users:]] = True
-    solution = solve(
-        fleet.problem(program, np.flatnonzero(competes)),
-        tolerance=program.learning.tolerance,
-        warm_start=warm_start,
+    evidence = ShardedEvidence.of(given)
+    shared = SharedEstimate.fit(evidence, program)
+    fleets = apply_to_shards(shared, evidence)
+    competes = _who_competes(evidence, shared.newcomers)
+    priced = solve_fast(
+        _problem(shared, evidence, fleets, competes, program),
+        program.learning.tolerance,
+        warm_start,
     )
-    indices = np.empty(effects.shape, np.float32)
-    indices[competes] = solution.indices
-    if not competes.all():
-        others = fleet.problem(program, np.flatnonzero(~competes))
-        indices[~competes] = indices_at(others, solution.multipliers)
-    _keep_untried_in_play(indices, solution.multipliers, fleet, program)
 
-    index_table, index_scale = half_precision(indices)
-    kwh_table, kwh_scale = half_precision(effects)
+    shape = (
+        len(evidence.cohorts) + shared.newcomers,
+        *shared.setting.context_shares.shape,
+        *shared.setting.state_shares.shape,
+    )
+    tables = place(np.empty((2, *shape), np.float16))
+    untried = _untried(shared, evidence, fleets, program)
+    index_scale, kwh_scale = _fill(tables, evidence, fleets, competes, priced, untried, program)
     return Model(
-        multipliers=solution.multipliers,
-        indices=index_table,
+        multipliers=priced.multipliers,
+        indices=tables[0],
         index_scale=index_scale,
-        kwh_per_hour=kwh_table,
+        kwh_per_hour=tables[1],
         kwh_scale=kwh_scale,
-        users=users,
-        state_shares=fleet.state_shares,
-        typical_hours=fleet.typical_hours,
-        bound=solution.bound,
-        gap=solution.gap,
-        converged=solution.converged,
-        iterations=solution.iterations,
-        terms=fleet.responses.terms,
+        users=len(evidence.cohorts),
+        state_shares=shared.setting.state_shares,
+        typical_hours=shared.setting.typical_hours,
+        bound=priced.bound,
+        gap=priced.gap,
+        converged=priced.gap <= program.learning.tolerance,
+        iterations=priced.iterations,
+        terms=shared.pooled.terms if shared.pooled else None,
     )
 
 
-def _keep_untried_in_play(
-    indices: Floats, multipliers: Floats, fleet: FleetEstimate, program: Program
-) -> None:
-    """Lifts an untried signal to just above worthless, unless no plausible effect could pay for it.
-
-    A worthless signal is never sent, and so nothing more would ever be learned of it.
-    """
-    values = program.by_context(program.rules.value_per_kwh)
-    costs = program.by_context(program.rules.signal_cost)
-    responses = fleet.responses
-    # Wide enough to survive half precision.
-    margins = 0.01 * multipliers + 1e-6 * (max(indices.max(), -indices.min()) or 1.0)
-    for context, (value, cost) in enumerate(zip(values, costs, strict=True)):
-        if value > 0 and value * responses.plausible * fleet.typical_hours > cost:
-            own, least = indices[:, context], np.float32(margins[context] - multipliers[context])
-            np.maximum(own, least, out=own, where=responses.untried[:, context])
+def apply_to_shards(shared: SharedEstimate, evidence: ShardedEvidence) -> dict[int, Handle]:
+    """Each shard's `FleetEstimate`. The last has the newcomers' rows too."""
+    runner, events, last = evidence.runner, evidence.events, max(evidence.shards)
+    everywhere = runner.share(shared)
+    return {
+        number: runner.submit(number, _apply, everywhere, shard, events, number == last)
+        for number, shard in evidence.shards.items()
+    }
 
 
-def estimate(evidence: Evidence, program: Program) -> FleetEstimate:
-    """The fleet as the evidence shows it, before any planning."""
-    events, users = evidence.states.shape
-    contexts, states = len(program.contexts.names), len(program.states.names)
-    half_lives = np.arange(events)[::-1] / (program.learning.half_life_events or np.inf)
-    weights = 0.5 ** np.minimum(half_lives, _MOST_HALF_LIVES)
-    rows = users + int(evidence.cohorts.max(initial=UNKNOWN)) + 2
-    shape = (rows, contexts, states)
-    if program.learning.method == "paper":
-        responses, transitions = estimate_per_user(evidence, weights, shape)
-    else:
-        responses, transitions = estimate_pooled(
-            evidence, weights, shape, program.states.half_lives_days
+def _apply(shared: SharedEstimate, shard: Shard, events: Events, is_last: bool) -> FleetEstimate:
+    return shared.apply(shard.take(events), is_last)
+
+
+def _who_competes(evidence: ShardedEvidence, newcomers: int) -> dict[int, Bools]:
+    """By shard and row. With nobody enrolled, the users who might join set the multipliers."""
+    competes = {x: evidence.enrolled[own] for x, own in evidence.layout.positions.items()}
+    last = max(competes)
+    competes[last] = np.append(competes[last], [not evidence.enrolled.any()] * newcomers)
+    return competes
+
+
+def _problem(
+    shared: SharedEstimate,
+    evidence: ShardedEvidence,
+    fleets: dict[int, Handle],
+    competes: dict[int, Bools],
+    program: Program,
+) -> ShardedProblem:
+    runner, ranks = evidence.runner, np.cumsum(evidence.enrolled, dtype=np.int32) - 1
+    positions = {
+        x: ranks[own[evidence.enrolled[own]]] for x, own in evidence.layout.positions.items()
+    }
+    layout = Layout(
+        {x: own for x, own in positions.items() if len(own)}
+        or {max(fleets): np.arange(shared.newcomers)}
+    )
+    parts = {x: runner.submit(x, _part, fleets[x], competes[x], program) for x in layout.positions}
+    return ShardedProblem(
+        shared.setting.problem_of(program, layout.users, _in_shards), layout, parts, runner
+    )
+
+
+def _part(fleet: FleetEstimate, competes: Bools, program: Program) -> Problem:
+    return fleet.problem(program, np.flatnonzero(competes))
+
+
+def _in_shards(_: slice | Ints) -> tuple[Floats, Floats]:
+    raise AssertionError("the users' models are with their shards")
+
+
+def _untried(
+    shared: SharedEstimate, evidence: ShardedEvidence, fleets: dict[int, Handle], program: Program
+) -> Untried | None:
+    if shared.pooled is None:
+        return None
+    runner = evidence.runner
+    asked = [runner.submit(x, attrgetter("responses.tally"), own) for x, own in fleets.items()]
+    large_kwh = shared.pooled.large_kw * shared.setting.typical_hours
+    return Untried.of(reduce(add, runner.gather(asked)), evidence.contexts, large_kwh, program)
+
+
+def _fill(
+    tables: Floats,
+    evidence: ShardedEvidence,
+    fleets: dict[int, Handle],
+    competes: dict[int, Bools],
+    priced: Priced,
+    untried: Untried | None,
+    program: Program,
+) -> tuple[float, float]:
+    """The indices and the effects [2, R, G, S] in half precision. Returns their scales."""
+    runner, multipliers, shards = evidence.runner, priced.multipliers, list(fleets)
+    indices = {
+        x: runner.submit(
+            x, _indices, fleets[x], competes[x], priced.gains.pop(x, None), multipliers, program
         )
-
-    # One event and one user are spread over all contexts and states, so that none is impossible.
-    context_counts = np.bincount(evidence.contexts, weights, contexts) + 1 / contexts
-    context_shares = context_counts / context_counts.sum()
-    counted = evidence.states[:, :: users // _COUNTED_USERS + 1]
-    by_event = np.array([np.bincount(row - UNKNOWN, minlength=states + 1)[1:] for row in counted])
-    state_counts = weights @ by_event.reshape(events, states) + 1 / states
-    given = program.contexts.transitions
-    chain = np.array(given) if given else _context_chain(evidence, weights, context_shares)
-    return FleetEstimate(
-        responses=responses,
-        transitions=transitions,
-        context_transitions=chain / chain.sum(axis=1, keepdims=True),
-        context_shares=context_shares,
-        state_shares=state_counts / state_counts.sum(),
-        typical_hours=float(np.median(evidence.hours)) if events else 1.0,
-        budgets=partial(expected_budgets, program, evidence.contexts, evidence.budgets),
-    )
+        for x in shards
+    }
+    sizes = runner.gather([runner.submit(x, _largest, fleets[x], indices[x]) for x in shards])
+    if not np.isfinite(largest := np.max(sizes, axis=0)).all():
+        raise ArithmeticError("the model holds values that are not finite")
+    start, given = 0, (multipliers, untried, largest)
+    for first in range(0, len(shards), _SHARDS_IN_TRANSIT):
+        some = shards[first : first + _SHARDS_IN_TRANSIT]
+        asked = [runner.submit(x, _pack, fleets.pop(x), indices.pop(x), *given) for x in some]
+        for own in runner.gather(asked):
+            tables[:, start : start + own.shape[1]] = own
+            start += own.shape[1]
+    return scale_for(largest[0]), scale_for(largest[1])
 
 
-def _context_chain(evidence: Evidence, weights: Floats, shares: Floats) -> Floats:
-    counts = np.zeros((len(shares), len(shares)))
-    np.add.at(counts, (evidence.contexts[:-1], evidence.contexts[1:]), weights[1:])
-    return counts + _EVENTS_OF_INDEPENDENCE * shares
+def _indices(
+    fleet: FleetEstimate,
+    competes: Bools,
+    gains: Floats | None,
+    multipliers: Floats,
+    program: Program,
+) -> Floats:
+    indices = np.empty(fleet.responses.effects.shape, np.float32)
+    if gains is not None:
+        indices[competes] = gains - multipliers[:, None].astype(np.float32)
+    if not competes.all():
+        indices[~competes] = indices_at(_part(fleet, ~competes, program), multipliers)
+    return indices
+
+
+def _largest(fleet: FleetEstimate, indices: Floats) -> list[float]:
+    return [float(np.maximum(x.max(), -x.min())) for x in (indices, fleet.responses.effects)]
+
+
+def _pack(
+    fleet: FleetEstimate,
+    indices: Floats,
+    multipliers: Floats,
+    untried: Untried | None,
+    largest: Floats,
+) -> Floats:
+    if untried:
+        indices = indices.copy()
+        untried.lift(indices, fleet.responses.families, multipliers, largest[0])
+    both = zip((indices, fleet.responses.effects), largest, strict=True)
+    return np.stack([half_precision(values, scale_for(most)) for values, most in both])

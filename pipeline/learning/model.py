@@ -13,7 +13,8 @@ from crb.schemas.model_terms import ModelTerms
 class Model:
     """A table's true values are its entries times its scale, a power of two.
 
-    Rows 0 to N − 1 are the users of the evidence. The next K rows are for a new user of each
+    Rows 0 to N − 1 are the users of the evidence, shard by shard.
+     The next K rows are for a new user of each
     cohort, and the last is for a new user whose cohort is absent or was never seen.
 
     An index is in the program's currency, for an event of typical length, and net of the context's
@@ -58,15 +59,18 @@ class Model:
         return values
 
 
-def half_precision(values: Floats) -> tuple[Floats, float]:
-    """A float16 table and the power of two that restores it, whatever the unit of `values`.
+def scale_for(largest: float) -> float:
+    """The power of two that brings values up to this size into half precision, in any unit."""
+    return math.ldexp(1.0, max(math.frexp(largest)[1] - 15, -100))
 
-    >>> table, scale = half_precision(np.array([3e9, -1024.0]))
-    >>> float(table[1]) * scale
+
+def half_precision(values: Floats, scale: float) -> Floats:
+    """The float16 table that `scale` restores.
+
+    >>> scale = scale_for(3e9)
+    >>> float(half_precision(np.array([3e9, -1024.0]), scale)[1]) * scale
     -1024.0
     """
-    largest = max(float(values.max()), -float(values.min()))
-    scale = math.ldexp(1.0, max(math.frexp(largest)[1] - 15, -100))
     table = np.empty(values.shape, np.float16)
     np.multiply(values, 1 / scale, out=table, casting="same_kind")
-    return table, scale
+    return table

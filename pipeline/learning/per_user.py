@@ -51,8 +51,9 @@ def estimate_per_user(
         return frequencies
 
     nothing = np.broadcast_to(np.float32(0), shape)
-    nowhere = np.broadcast_to(False, shape)
-    return Responses(effects, nothing, resting, np.zeros(rows), nowhere, 0.0), transitions
+    return Responses(
+        effects, nothing, resting, np.zeros(rows), np.zeros(rows, int), None
+    ), transitions
 
 
 def _tally(cells: Ints, weights: Floats, shape: tuple[int, ...]) -> Floats:

@@ -14,7 +14,7 @@ from crb.pipeline.arrays import Bools, Floats
 from crb.pipeline.planning.mixture import best_mixture
 from crb.pipeline.planning.totals import IDLE_REWARD, MAGNITUDE, REWARD, SIGNALS, VALUE, PricedUsers
 
-_MOST_GROUPS = 64
+MOST_GROUPS = 64
 _MOST_PASSES = 600
 _LONGEST_REACH = 1e9
 _FINEST_ACCURACY = 1e-12
@@ -58,7 +58,7 @@ class Search:
     def __init__(self, fleet: PricedUsers, limits: Limits, tolerance: float) -> None:
         self.fleet, self.limits = fleet, limits
         self.accuracy = tolerance / 100
-        groups = min(fleet.users, _MOST_GROUPS)
+        groups = min(fleet.users, MOST_GROUPS)
         self._group_starts = np.arange(groups) * fleet.users // groups
         self._magnitude = 0.0
         self.passes = 0

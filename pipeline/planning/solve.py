@@ -8,6 +8,7 @@ from crb.pipeline.planning import checks
 from crb.pipeline.planning.chain import context_chain
 from crb.pipeline.planning.fast import solve_fast
 from crb.pipeline.planning.problem import Problem, Solution
+from crb.pipeline.planning.sharded import ShardedProblem
 from crb.pipeline.planning.subproblems import Subproblems
 from crb.schemas.errors import InputError
 
@@ -41,7 +42,11 @@ def solve(
         from crb.pipeline.planning.paper import solve_paper  # scipy.optimize is slow to import.
 
         return solve_paper(problem, tolerance, start)
-    return solve_fast(problem, tolerance, start)
+    found = solve_fast(ShardedProblem.of(problem), tolerance, start)
+    indices = found.gains[0]
+    indices -= found.multipliers[:, None].astype(np.float32)
+    converged = found.gap <= tolerance
+    return Solution(found.multipliers, indices, found.bound, found.gap, converged, found.iterations)
 
 
 def load_kernels() -> None:

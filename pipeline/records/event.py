@@ -44,6 +44,12 @@ class Event:
     def hours(self) -> float:
         return (self.end_us - self.start_us) / HOUR_US
 
+    def budget_brought(self, signals: int) -> float:
+        """NaN for the program's. With a target that is only a ceiling, so the `signals` it took."""
+        if self.target_kw is not None:
+            return signals
+        return float("nan") if self.budget is None else self.budget
+
     @property
     def order(self) -> tuple[int, str]:
         return self.start_us, self.id

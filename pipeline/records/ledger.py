@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints
+from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints, Place, in_memory
 from crb.pipeline.records.event import Event
 from crb.pipeline.records.status import Status, is_selected
 
@@ -43,13 +43,6 @@ class Past:
     signalled: Bools  # [N]
     reduction_kwh: Floats  # [N], NaN where unknown
 
-    @property
-    def budget(self) -> float:
-        """What the event brought, or NaN. With a target, the signals that it really took."""
-        if self.event.target_kw is not None:
-            return float(np.count_nonzero(self.signalled))
-        return np.nan if self.event.budget is None else self.event.budget
-
 
 @dataclass
 class Entry:
@@ -59,6 +52,9 @@ class Entry:
     columns: dict[str, NDArray[Any]] = field(default_factory=dict)
     # Outcomes that a correction replaced, which a decision that is made late may still need.
     replaced: Outcomes = field(default_factory=lambda: np.empty(0, OUTCOME))
+    place: Place = in_memory
+    writes: int = 0  # It tells whoever keeps a copy that the columns have changed.
+    _latest: tuple[int, int] = (-1, NEVER)  # The latest `observed_us`, as of so many writes.
 
     def read(self, name: str, rows: Ints) -> NDArray[Any]:
         # The last cell of a column is always blank.
@@ -72,8 +68,9 @@ class Entry:
         if needed > len(column):
             grown = np.full(max(needed, users + 1, len(column) * 9 // 8), _BLANKS[name])
             grown[: len(column)] = column
-            column = self.columns[name] = grown
+            column = self.columns[name] = self.place(grown)
         column[rows] = values
+        self.writes += 1
 
     def add_outcomes(self, outcomes: Outcomes, keep_replaced: bool = False) -> None:
         held = self._outcomes_of(np.unique(outcomes["row"]))
@@ -106,10 +103,13 @@ class Entry:
     def latest_us(self, known_us: int | None = None) -> int:
         """The latest moment of anything in this entry, of what was known by `known_us`."""
         observed_us = self.columns.get("observed_us", np.array([NEVER]))
-        if known_us is not None and observed_us.max() > known_us:
+        if self._latest[0] != self.writes:
+            self._latest = self.writes, int(observed_us.max())
+        latest_us = self._latest[1]
+        if known_us is not None and latest_us > known_us:
             observed_us = np.append(observed_us, self.replaced["observed_us"])
-            observed_us = observed_us[observed_us <= known_us]
-        return max(self.event.announced_us, int(observed_us.max()))
+            latest_us = int(observed_us[observed_us <= known_us].max())
+        return max(self.event.announced_us, latest_us)
 
     def first_after(self, moment_us: int) -> int | None:
         """The earliest time in this entry that is later than `moment_us`."""

@@ -15,7 +15,7 @@ from tests.support.rig import by_user, day, outcome
 
 def evidence(rig):
     rig.workers.learn()
-    return rig.workers.learner.engine.epoch().evidence
+    return rig.workers.learner.engine.epoch().evidence.take()
 
 
 def manifests(rig):

@@ -62,7 +62,7 @@ def test_a_cancelled_event_frees_its_users_and_teaches_nothing(fleet):
     later = rig.decide(2)
     assert (later.selected, set(later.users.state)) == (USERS, {0})
     rig.workers.learn()
-    assert np.isnan(rig.workers.learner.engine.epoch().evidence.reduction_kwh).tolist() == [
+    assert np.isnan(rig.workers.learner.engine.epoch().evidence.take().reduction_kwh).tolist() == [
         [True] * 8
     ]
     assert export_event_log(rig.log, rig.program)["event_id"].unique().to_list() == ["e2"]
@@ -84,7 +84,7 @@ def test_an_event_that_is_cut_short_counts_for_the_time_that_it_ran(fleet, chang
     signalled = rig.decide(1).selected
     rig.decide(1, revision=1, announced_at=day(1.625), **change)
     rig.workers.learn()
-    evidence = rig.workers.learner.engine.epoch().evidence
+    evidence = rig.workers.learner.engine.epoch().evidence.take()
     assert evidence.hours.tolist() == [3]
     assert np.array(USERS)[evidence.signalled[0]].tolist() == signalled
     assert not set(rig.decide(2).selected) & set(signalled)
@@ -99,7 +99,7 @@ def test_who_is_swapped_while_it_runs_counts_as_signalled_but_teaches_nothing(fl
     assert (status[gone], status[added]) == ("at_limit", "at_limit")
     rig.send("outcomes", outcome(1, USERS, True, 1.0))
     rig.workers.learn()
-    known = ~np.isnan(rig.workers.learner.engine.epoch().evidence.reduction_kwh[0])
+    known = ~np.isnan(rig.workers.learner.engine.epoch().evidence.take().reduction_kwh[0])
     assert set(np.array(USERS)[~known]) == {gone, added}
 
 

@@ -51,7 +51,11 @@ def test_a_start_in_2062_does_not_freeze_the_learners_users(rig):
     join(rig, "a", "leave")
     live(rig, 2)
     rig.workers.learn()
-    assert rig.workers.learner.engine.epoch().evidence.enrolled.tolist() == [False, True, True]
+    assert rig.workers.learner.engine.epoch().evidence.take().enrolled.tolist() == [
+        False,
+        True,
+        True,
+    ]
     for number in (3, 4, 5):
         live(rig, number)
     assert "e1" not in rig.workers.learner.engine.history.entries
@@ -65,7 +69,7 @@ def test_an_outcome_30_days_ahead_freezes_no_model_and_loses_to_its_correction(r
     assert live(rig, 2).model == rig.workers.learner.manifest.model
     rig.send("outcomes", outcome(1, "a", True, 2.0) | {"observed_at": hours(0)})
     rig.workers.learn()
-    assert rig.workers.learner.engine.epoch().evidence.reduction_kwh[0, 0] == 2
+    assert rig.workers.learner.engine.epoch().evidence.take().reduction_kwh[0, 0] == 2
 
 
 def test_a_simulated_event_in_2035_never_moves_the_live_clock(rig):
@@ -190,4 +194,4 @@ def test_with_lateness_days_raised_a_checkpoint_and_a_rebuild_agree(rig, tmp_pat
     rig.save(tmp_path)
     rig.restart(tmp_path, lateness_days=30.0)
     rig.workers.learn()
-    assert rig.workers.learner.engine.epoch().evidence.reduction_kwh[0, 0] == 3
+    assert rig.workers.learner.engine.epoch().evidence.take().reduction_kwh[0, 0] == 3

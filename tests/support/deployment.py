@@ -113,7 +113,7 @@ class Deployment:
         learner.wait_for("is ready").stop()
         restored = Learner(self.program, LogSession(self.log, self.program.name, "learner"))
         Runtime(restored, Checkpoint.of(learner.state_dir, self.program.name, "learner")).restore()
-        self.script.assert_evidence(restored.engine.epoch().evidence, self.events)
+        self.script.assert_evidence(restored.engine.epoch().evidence.take(), self.events)
         versions = [manifest.model for manifest in self.manifests()]
         assert len(versions) == len(set(versions))
         assert versions[-1] == restored.engine.epoch().version(self.program)

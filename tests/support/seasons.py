@@ -33,7 +33,7 @@ def learners_record(world, program, events, responses=None):
     for number, (draft, response) in enumerate(play(world, loop, events)):
         summary, alarm = draft.summary, False
         if responses is not None:
-            alarm = measure_drift(loop.engine.epoch().evidence, program).alarm
+            alarm = measure_drift(loop.engine.epoch().evidence.take(), program).alarm
             world.response = responses[min(number + 1, events - 1)]
         forecast = summary.expected_kwh, summary.expected_kwh_low, summary.expected_kwh_high
         rows.append((response.true_kwh.sum(), *forecast, summary.signals, alarm))

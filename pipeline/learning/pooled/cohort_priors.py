@@ -11,7 +11,7 @@ import numpy as np
 
 from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints
 from crb.pipeline.learning.pooled.shared_fit import SharedFit, UserFit
-from crb.pipeline.records.evidence import Evidence
+from crb.pipeline.records.evidence import ShardedEvidence
 
 _USERS_OF_A_COHORT = 64
 _GUESSED_SIZE_SPREAD = 0.05
@@ -25,7 +25,7 @@ class CohortPriors:
     mean_sizes: Floats  # [K + 1]
 
     @classmethod
-    def fit(cls, shared: SharedFit, evidence: Evidence, block_users: int) -> Self:
+    def fit(cls, shared: SharedFit, evidence: ShardedEvidence, block_users: int) -> Self:
         families, cohorts = shared.families, evidence.cohorts
         count = len(families.of_cohort)
         shares, mean_sizes = shared.fit.shares[:, families.of_cohort], np.ones(count)
@@ -38,7 +38,7 @@ class CohortPriors:
         for start in range(0, len(studied), block_users):
             users = studied[start : start + block_users]
             own = cohorts[users]
-            fit = shared.apply(evidence.take(users=users), shares[:, own], mean_sizes[own])
+            fit = shared.apply(evidence.take(users), shares[:, own], mean_sizes[own])
             np.add.at(memberships.T, own, fit.posterior.memberships.T)
             for total, each in zip((precision, score), _size_data(shared, fit), strict=True):
                 np.add.at(total, own, each)

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from crb.pipeline.arrays import UNKNOWN, Ints
-from crb.pipeline.records.evidence import Evidence
+from crb.pipeline.records.evidence import ShardedEvidence
 
 _MOST_FAMILIES = 16
 _LEAST_USERS = 4
@@ -33,7 +33,7 @@ class Families:
         return int(self.of_cohort[UNKNOWN]) + 1
 
     @classmethod
-    def of(cls, evidence: Evidence, cells: int) -> Self:
+    def of(cls, evidence: ShardedEvidence, cells: int) -> Self:
         users = len(evidence.cohorts)
         sizes = np.bincount(evidence.cohorts[evidence.cohorts != UNKNOWN])
         largest = np.argsort(-sizes, kind="stable")[:_MOST_FAMILIES]
@@ -51,13 +51,13 @@ class Families:
         return cls(of_cohort, homes, _sample(evidence, families, members, cells))
 
 
-def _sample(evidence: Evidence, families: Ints, members: Ints, cells: int) -> Ints:
+def _sample(evidence: ShardedEvidence, families: Ints, members: Ints, cells: int) -> Ints:
     """Every family is well represented, and so are signalled users, however small the budget."""
     users, size = len(families), min(_SAMPLE_USERS, _SAMPLE_CELLS // cells)
     if users <= size:
         return np.arange(users)
     rng = np.random.default_rng(0)
-    ever = evidence.signalled.any(axis=0)
+    ever = evidence.ever_signalled
     parts = []
     for family, count in enumerate(members):
         quota = size * max(count / users, 0.5 / len(members))

@@ -80,21 +80,16 @@ def _strongest_of_the_best(log_likelihoods: Floats) -> float:
 
 
 @dataclass(frozen=True)
-class UserTransitions:
-    evidence: Evidence
-    recency: Floats  # [T]
+class TransitionPrior:
     groups: Floats  # [J, G, S, 2, S] float32
-    memberships: Floats  # [R, J] float32, rows as in `Model`
     strength: float
     carry: float
 
     @classmethod
-    def fit(
-        cls, evidence: Evidence, recency: Floats, groups: Floats, memberships: Floats, sample: Ints
-    ) -> Self:
+    def fit(cls, evidence: Evidence, recency: Floats, groups: Floats, memberships: Floats) -> Self:
         """Chooses the strength and the carry that best predict each move from the user's others."""
         _, contexts, size, _, _ = groups.shape
-        users = sample[:: len(sample) * len(recency) // _MOVES_FOR_STRENGTHS + 1]
+        users = np.arange(0, len(memberships), evidence.states.size // _MOVES_FOR_STRENGTHS + 1)
         history = evidence.states[:, users], evidence.signalled[:, users]
         moves = count_transitions(*history, evidence.contexts, recency, (contexts, size))
         seen = moves.data > 0
@@ -119,22 +114,31 @@ class UserTransitions:
             fits[position] = (np.log(chance + 1e-6) * weight).sum(axis=1, dtype=float)
         best = int(fits.max(axis=1).argmax())
         strength = _strongest_of_the_best(fits[best])
-        table = np.ascontiguousarray(groups, np.float32)
-        return cls(evidence, recency, table, memberships, strength, _CARRIES[best])
+        return cls(np.ascontiguousarray(groups, np.float32), strength, _CARRIES[best])
+
+
+@dataclass(frozen=True)
+class UserTransitions:
+    prior: TransitionPrior
+    states: Ints  # [T, n]
+    signalled: Bools  # [T, n]
+    contexts: Ints  # [T]
+    recency: Floats  # [T]
+    memberships: Floats  # [R, J] float32. Rows past the n users are for newcomers.
 
     def __call__(self, rows: Ints) -> Floats:
         """[n, G, S, 2, S] float32."""
-        evidence = self.evidence
-        groups, contexts, size, _, _ = self.groups.shape
+        prior = self.prior
+        groups, contexts, size, _, _ = prior.groups.shape
         out = np.empty((len(rows), contexts, size, 2, size), np.float32)
         _user_rows(
-            np.ascontiguousarray(evidence.states, np.int8),
-            np.ascontiguousarray(evidence.signalled),
-            evidence.contexts.astype(np.int64),
-            (self.recency / self.strength).astype(np.float32),
-            self.groups.reshape(groups, contexts, -1),
+            np.ascontiguousarray(self.states, np.int8),
+            np.ascontiguousarray(self.signalled),
+            self.contexts.astype(np.int64),
+            (self.recency / prior.strength).astype(np.float32),
+            prior.groups.reshape(groups, contexts, -1),
             self.memberships,
-            np.float32(self.carry),
+            np.float32(prior.carry),
             rows.astype(np.int64),
             size,
             out.reshape(len(rows), contexts, 2 * size * size),

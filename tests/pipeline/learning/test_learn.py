@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from crb.pipeline.arrays import UNKNOWN
 from crb.pipeline.learning.drift import measure_drift
-from crb.pipeline.learning.learn import estimate, learn
+from crb.pipeline.learning.learn import learn
+from crb.pipeline.learning.shared_estimate import estimate
 from tests.support.evidence import evidence_of, program_of
 
 

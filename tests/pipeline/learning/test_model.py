@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from crb.pipeline.arrays import UNKNOWN
-from crb.pipeline.learning.model import Model, half_precision
+from crb.pipeline.learning.model import Model, half_precision, scale_for
 from crb.pipeline.records.event import Event
 from crb.pipeline.selection.scores import Scored, score
 from crb.schemas.fields import HOUR_US
@@ -51,6 +51,7 @@ def test_an_extra_hour_adds_its_value_to_the_index():
 @given(st.integers(-20, 30), st.integers(0, 1000))
 def test_half_precision_keeps_three_digits_in_any_unit(exponent, seed):
     values = np.random.default_rng(seed).uniform(-1, 1, 50).astype(np.float32) * 10.0**exponent
-    table, scale = half_precision(values)
+    scale = scale_for(np.abs(values).max())
+    table = half_precision(values, scale)
     assert table.astype(float) * scale == pytest.approx(values, rel=1e-3, abs=0)
     assert np.log2(scale).is_integer()

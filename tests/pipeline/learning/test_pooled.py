@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 from crb.pipeline.arrays import UNKNOWN
-from crb.pipeline.learning.learn import estimate
+from crb.pipeline.learning.shared_estimate import estimate
 from tests.support.evidence import evidence_of, program_of
 
 PAPER = {"method": "paper"}

@@ -6,10 +6,10 @@ from scipy.integrate import quad
 from scipy.stats import lognorm
 
 from crb.pipeline.learning.forecast import foresee
-from crb.pipeline.learning.learn import estimate
 from crb.pipeline.learning.pooled.baseline_error import Corrected
 from crb.pipeline.learning.pooled.signals import Signals
 from crb.pipeline.learning.pooled.user_posterior import Groups, UserPrior, Weighting, infer
+from crb.pipeline.learning.shared_estimate import estimate
 from tests.support.evidence import evidence_of, program_of
 
 USERS, EVENTS = 1500, 16

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from crb.pipeline.arrays import UNKNOWN
-from crb.pipeline.learning.learn import estimate
+from crb.pipeline.learning.shared_estimate import estimate
 from tests.support.evidence import evidence_of, program_of
 
 

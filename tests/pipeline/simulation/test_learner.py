@@ -102,4 +102,4 @@ def test_it_remembers_only_the_programs_memory():
     program = default_program(problem, 0).model_copy(update={"learning": Learning(memory_events=3)})
     loop = Loop(program)
     kwh = [each.true_kwh.sum() for _, each in play(MarkovWorld(problem, 0.0, 0, program), loop, 6)]
-    assert loop.engine.epoch().evidence.reduction_kwh.sum(axis=1) == pytest.approx(kwh[3:])
+    assert loop.engine.epoch().evidence.take().reduction_kwh.sum(axis=1) == pytest.approx(kwh[3:])

@@ -1,0 +1,82 @@
+"""The learner's first two steps: fit what users share, and apply that to any shard of them."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from crb.pipeline.arrays import UNKNOWN, Floats, Ints
+from crb.pipeline.learning.budgets import expected_budgets
+from crb.pipeline.learning.fleet_estimate import FleetEstimate, Setting
+from crb.pipeline.learning.per_user import estimate_per_user
+from crb.pipeline.learning.pooled.estimate import PooledFit
+from crb.pipeline.records.evidence import Evidence, ShardedEvidence
+from crb.schemas.program import Program
+
+# Events this much older than the newest all weigh the same, so that no weight underflows.
+_MOST_HALF_LIVES = 20
+# Shares of states are counted on about this many users.
+_COUNTED_USERS = 20_000
+# In each row of the context chain, the guess that contexts are independent counts as this many.
+_EVENTS_OF_INDEPENDENCE = 3
+
+
+@dataclass(frozen=True)
+class SharedEstimate:
+    setting: Setting
+    weights: Floats  # [T], each event's
+    newcomers: int  # K + 1: a row for a new user of each cohort, and for one of none
+    pooled: PooledFit | None  # None for the paper's method, whose users share nothing.
+
+    @classmethod
+    def fit(cls, evidence: ShardedEvidence, program: Program) -> Self:
+        events, contexts = len(evidence.contexts), len(program.contexts.names)
+        half_lives = np.arange(events)[::-1] / (program.learning.half_life_events or np.inf)
+        weights, pooled = 0.5 ** np.minimum(half_lives, _MOST_HALF_LIVES), None
+        if program.learning.method == "pooled":
+            cells = contexts, len(program.states.names) + 1
+            pooled = PooledFit.of(evidence, weights, cells, program.states.half_lives_days)
+        newcomers = int(evidence.cohorts.max(initial=UNKNOWN)) + 2
+        return cls(_setting(evidence, weights, program), weights, newcomers, pooled)
+
+    def apply(self, evidence: Evidence, with_newcomers: bool) -> FleetEstimate:
+        """A row for each user of `evidence`, and then perhaps the newcomers'."""
+        rows = len(evidence.cohorts) + with_newcomers * self.newcomers
+        shape = rows, len(self.setting.context_shares), len(self.setting.state_shares)
+        if self.pooled:
+            responses, transitions = self.pooled.apply(evidence, shape)
+        else:
+            responses, transitions = estimate_per_user(evidence, self.weights, shape)
+        return FleetEstimate(**vars(self.setting), responses=responses, transitions=transitions)
+
+
+def estimate(evidence: Evidence, program: Program) -> FleetEstimate:
+    """Both steps at once, with the rows of a `Model`."""
+    return SharedEstimate.fit(ShardedEvidence.of(evidence), program).apply(evidence, True)
+
+
+def _setting(evidence: ShardedEvidence, weights: Floats, program: Program) -> Setting:
+    contexts, states = len(program.contexts.names), len(program.states.names)
+    events, users = len(weights), len(evidence.cohorts)
+    # One event and one user are spread over all contexts and states, so that none is impossible.
+    context_counts = np.bincount(evidence.contexts, weights, contexts) + 1 / contexts
+    context_shares = context_counts / context_counts.sum()
+    counted = evidence.take(np.arange(0, users, users // _COUNTED_USERS + 1)).states
+    by_event = np.array([np.bincount(row - UNKNOWN, minlength=states + 1)[1:] for row in counted])
+    state_counts = weights @ by_event.reshape(events, states) + 1 / states
+    given = program.contexts.transitions
+    chain = np.array(given) if given else _context_chain(evidence.contexts, weights, context_shares)
+    return Setting(
+        context_transitions=chain / chain.sum(axis=1, keepdims=True),
+        context_shares=context_shares,
+        state_shares=state_counts / state_counts.sum(),
+        typical_hours=float(np.median(evidence.hours)) if events else 1.0,
+        budgets=partial(expected_budgets, program, evidence.contexts, evidence.budgets),
+    )
+
+
+def _context_chain(contexts: Ints, weights: Floats, shares: Floats) -> Floats:
+    counts = np.zeros((len(shares), len(shares)))
+    np.add.at(counts, (contexts[:-1], contexts[1:]), weights[1:])
+    return counts + _EVENTS_OF_INDEPENDENCE * shares
