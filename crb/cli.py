@@ -10,7 +10,7 @@ import click
 
 from crb import __version__, commands
 from crb.pipeline.transport.log import TransportError
-from crb.schemas.errors import InputError
+from crb.schemas.errors import InputError, ShardsLost
 
 
 class _Mistake(click.ClickException):
@@ -44,7 +44,7 @@ class _Commands(click.Group):
             return super().invoke(ctx)
         except InputError as error:
             raise _Mistake(str(error)) from None
-        except TransportError as error:
+        except (TransportError, ShardsLost) as error:
             raise click.ClickException(str(error)) from None
         except OSError as error:
             if error.filename is None:

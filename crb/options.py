@@ -22,6 +22,12 @@ broker = click.option(
     metavar="B",
     help="Kafka's host:port[,...], or a path ending in .db for the embedded log.",
 )
+cluster = click.option(
+    "--cluster",
+    "address",
+    metavar="ADDRESS",
+    help="Learn on the workers of this Dask scheduler, such as tcp://127.0.0.1:8786.",
+)
 program = click.option(
     "--program", "program_path", type=EXISTING_FILE, required=True, help="The program file."
 )

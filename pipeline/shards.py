@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,8 +13,18 @@ Handle = Any
 """Stands for a value that lies with its shard. As a step's argument, it arrives as that value."""
 
 
+_Result = TypeVar("_Result")
+
+
 class Runner:
     """This one runs each step at once, so a handle is the value itself."""
+
+    def prepare(self) -> None:
+        """Comes before an epoch's evidence is gathered, and not while a solve runs."""
+
+    def persist(self, work: Callable[[], _Result]) -> _Result:
+        """Prepares and works, again and again for a while if shards are lost."""
+        return work()
 
     def keep(self, shard: int, value: object) -> Handle:
         return value
@@ -23,8 +33,8 @@ class Runner:
         """For the steps of all shards."""
         return value
 
-    def holds(self, handle: Handle) -> bool:
-        """False once what was kept has been lost."""
+    def holds(self, shard: int, handle: Handle) -> bool:
+        """False once what was kept is no longer where the shard's steps run."""
         return True
 
     def submit(self, shard: int, step: Callable[..., object], *arguments: object) -> Handle:
@@ -51,6 +61,9 @@ class Stoppable(Runner):
 
     def share(self, value: object) -> Handle:
         return self.runner.share(value)
+
+    def holds(self, shard: int, handle: Handle) -> bool:
+        return self.runner.holds(shard, handle)
 
     def submit(self, shard: int, step: Callable[..., object], *arguments: object) -> Handle:
         if self.stop():

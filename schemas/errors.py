@@ -21,3 +21,7 @@ def describe(error: ValidationError) -> str:
         problems.append(f"{field}: {message}" if field else message)
     hidden = error.error_count() - len(problems)
     return "; ".join(problems) + (f"; and {hidden} more" if hidden else "")
+
+
+class ShardsLost(Exception):
+    """A cluster cannot be reached, or has lost what it kept. The work may be tried again."""

@@ -1,7 +1,6 @@
 """The learner's report on recent events."""
 
 import logging
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,10 +8,11 @@ from crb.pipeline.arrays import UNKNOWN
 from crb.pipeline.engine.engine import Engine
 from crb.pipeline.engine.epoch import Epoch
 from crb.pipeline.engine.models import NamedModel
-from crb.pipeline.learning.drift import measure_drift, model_change
-from crb.pipeline.learning.model import Model
+from crb.pipeline.learning.drift import ModelOutline, measure_drift, model_change, outline_of
 from crb.pipeline.records.ledger import Entry
 from crb.pipeline.records.results import event_result
+from crb.pipeline.shards import Superseded
+from crb.schemas.errors import ShardsLost
 from crb.schemas.report import DriftReport, EventResult, Report
 
 _EVENTS_REPORTED = 100
@@ -24,15 +24,13 @@ class Reporter:
     def __init__(self, engine: Engine) -> None:
         self._program, self._engine = engine.program, engine
         self._results: dict[str, EventResult] = {}
-        self._models: dict[int, Model] = {}  # The last of each of the two latest epochs.
+        self._models: dict[int, ModelOutline] = {}  # The last of each of the two latest epochs.
 
     def forget(self, event_id: str) -> None:
         """The event's entry has changed."""
         self._results.pop(event_id, None)
 
-    def results(
-        self,
-    ) -> Report:
+    def results(self) -> Report:
         """A report without drift."""
         entries = self._engine.history.for_learning()
         self._results = {
@@ -51,9 +49,9 @@ class Reporter:
     def drift(
         self, seen: Epoch, named: NamedModel | None, last: Report | None
     ) -> DriftReport | None:
-        """Runs in the solve's thread. A failure here must not hold back the model."""
+        """Runs in a thread of its own. A failure here must not hold back the report."""
         if named:
-            self._models[named.epoch] = replace(named.model, indices=named.model.indices[:0].copy())
+            self._models[named.epoch] = outline_of(named.model)
             self._models = dict(sorted(self._models.items())[-2:])
         try:
             fields = vars(measure_drift(seen.evidence, self._program))
@@ -68,6 +66,8 @@ class Reporter:
                 multiplier_change=earlier.multiplier_change if earlier else None,
                 effect_change=earlier.effect_change if earlier else None,
             )
+        except (ShardsLost, Superseded):
+            raise
         except Exception:
             _logger.exception("cannot measure drift")
             return None

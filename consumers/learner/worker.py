@@ -3,6 +3,7 @@
 import logging
 import time
 from concurrent.futures import Future
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,11 +11,13 @@ from crb.consumers.learner.background import in_background
 from crb.consumers.learner.reporting import Reporter
 from crb.consumers.runtime.intake import Intake
 from crb.consumers.runtime.log_session import LogSession
-from crb.pipeline.arrays import Saved
+from crb.pipeline.arrays import Place, Saved, in_memory
 from crb.pipeline.engine.engine import Engine
 from crb.pipeline.engine.models import NamedModel
+from crb.pipeline.shards import Runner, Stoppable, Superseded
 from crb.pipeline.transport.newest import newest_model_and_report
 from crb.pipeline.transport.wire.models import REPORT_KEY, encode_model
+from crb.schemas.errors import ShardsLost
 from crb.schemas.outputs import DecisionSummary, ModelManifest
 from crb.schemas.program import Program
 from crb.schemas.report import Report
@@ -24,28 +27,47 @@ from crb.schemas.report import Report
 _USERS_FOR_A_SECOND_OF_GATHERING = 300
 _SHARE_OF_USERS_THAT_IS_NEWS = 0.25
 
+_MOST_DROPPED_IN_A_ROW = 2
+_LOOK_AT_CLUSTER_S = 5.0
+
 _logger = logging.getLogger(__name__)
 
-_Result = tuple[NamedModel | None, float, Report]  # With the seconds that the solve took.
+
+@dataclass(frozen=True)
+class _Solved:
+    named: NamedModel | None
+    seconds: float
+    report: Future[Report]  # It takes longer, and the model does not wait for it.
 
 
 class Learner:
     """Solves run in a thread of their own, on a copy, while intake goes on."""
 
-    def __init__(self, program: Program, session: LogSession) -> None:
-        self.program, self.session = program, session
-        self.engine = Engine(program, decides=False)
+    def __init__(
+        self,
+        program: Program,
+        session: LogSession,
+        runner: Runner | None = None,
+        place: Place = in_memory,
+    ) -> None:
+        self.program, self.session, self.runner = program, session, runner or Runner()
+        stoppable = Stoppable(self.runner, self._is_superseded)
+        self.engine = Engine(program, decides=False, runner=stoppable, place=place)
         self.intake = Intake(self.engine, session)
         self.reach = self.engine.history.reach_events
         self.manifest: ModelManifest | None = None  # As published, like the next.
         self.report: Report | None = None
-        self.failed_solves = 0
+        self.failed_solves = self.interrupted_solves = 0
         self.unlearned_since_s: float | None = time.time()
         self._reporter = Reporter(self.engine)
         self._news = np.inf  # Rows taken since the last solve began; a decision counts for all.
+        self._new_outcomes = 0.0  # Of those.
         self._quiet = True
-        self._solve: Future[_Result] | None = None
-        self._solve_began_s = 0.0
+        self._solve: Future[_Solved] | None = None
+        self._report: Future[Report] | None = None
+        self._solve_began_s = self._next_look_s = 0.0
+        self._dropped = 0
+        self._waiting_for: str | None = None  # Why the runner cannot be used.
 
     def connect(self) -> None:
         self.intake.connect()
@@ -56,17 +78,21 @@ class Learner:
     def step(self) -> bool:
         """Catch up, then start or finish a solve if it is time. True if anything came in."""
         self._catch_up()
-        if self._solve is None and self._is_time():
-            self._start()
+        if self._solve is None and self._report is None:
+            self._start_if_due()
         if self._solve is not None and self._solve.done():
             self._finish(self._solve)
+        if self._report is not None and self._report.done():
+            self._publish_report(self._report)
         return not self._quiet
 
     def learn_now(self) -> None:
         """Catch up, solve and publish before returning, for runs that go event by event."""
         self._catch_up()
         if self._news:
-            self._finish(self._start())
+            self._finish(self.runner.persist(self._start))
+        if self._report is not None:
+            self._publish_report(self._report)
 
     def save(self) -> Saved:
         return {}
@@ -90,8 +116,31 @@ class Learner:
         overdue = waited_s > 1 + users / _USERS_FOR_A_SECOND_OF_GATHERING
         return self._news > 0 and (overdue or (much and self._quiet))
 
-    def _start(self) -> "Future[_Result]":
-        self._news, self._solve_began_s = 0, time.time()
+    def _is_superseded(self) -> bool:
+        """A solve is dropped for many new outcomes, but not so often that no model comes."""
+        much = self._new_outcomes >= _SHARE_OF_USERS_THAT_IS_NEWS * len(self.engine.users.roster)
+        return much and self._solve is not None and self._dropped < _MOST_DROPPED_IN_A_ROW
+
+    def _start_if_due(self) -> None:
+        is_time = self._is_time()
+        if time.monotonic() < self._next_look_s and (self._waiting_for or not is_time):
+            return
+        try:
+            self.runner.prepare()
+            if is_time:
+                self._start()
+        except ShardsLost as error:
+            if str(error) != self._waiting_for:
+                _logger.warning("%s; waiting, while the last model stays in use", error)
+            self._waiting_for, self._news = str(error), np.inf if is_time else self._news
+        else:
+            if self._waiting_for:
+                _logger.info("the cluster can be used again")
+            self._waiting_for = None
+        self._next_look_s = time.monotonic() + _LOOK_AT_CLUSTER_S
+
+    def _start(self) -> "Future[_Solved]":
+        self._news, self._new_outcomes, self._solve_began_s = 0, 0, time.time()
         engine, last = self.engine, self.manifest
         epoch = engine.epoch()
         # Drift does not wait for an epoch's end.
@@ -99,40 +148,57 @@ class Learner:
         seen = engine.epoch(whole=False) if unfinished else epoch
         report = self._reporter.results()
 
-        def work() -> _Result:
+        def work() -> _Solved:
             began_s = time.perf_counter()
             multipliers = np.array(list(last.multipliers.values())) if last else None
             version = last.model if last else None
             named = epoch.solve(self.program, version, multipliers) if epoch else None
             seconds = time.perf_counter() - began_s
+            return _Solved(named, seconds, in_background(lambda: with_drift(named)))
+
+        def with_drift(named: NamedModel | None) -> Report:
             report.drift = self._reporter.drift(seen, named, self.report) if seen else None
-            return named, seconds, report
+            return report
 
         self._solve = in_background(work)
         return self._solve
 
-    def _finish(self, solve: "Future[_Result]") -> None:
+    def _finish(self, solve: "Future[_Solved]") -> None:
         """If the broker is away this raises, and the result waits for the next step."""
-        if error := solve.exception():
+        error = solve.exception()
+        if isinstance(error, Superseded):
+            _logger.info("dropped a solve for newer outcomes")
+        elif isinstance(error, ShardsLost):
+            _logger.warning("%s; the solve will start again", error)
+            self.interrupted_solves, self._news = self.interrupted_solves + 1, np.inf
+        elif error:
             self.failed_solves += 1
             _logger.error("the solve failed; the last model stays in use", exc_info=error)
         else:
-            self._publish(*solve.result())
+            self._publish_model(solve.result())
             self.unlearned_since_s = self._solve_began_s if self._news else None
+        self._dropped = self._dropped + 1 if isinstance(error, Superseded) else 0
         self._solve = None
 
-    def _publish(self, named: NamedModel | None, seconds: float, report: Report) -> None:
+    def _publish_model(self, solved: _Solved) -> None:
+        named = solved.named
         if named and named.version != (self.manifest and self.manifest.model):
-            manifest, records = encode_model(named, self.program, seconds)
+            manifest, records = encode_model(named, self.program, solved.seconds)
             self.session.publish("models", records)
             self.manifest = manifest
             _logger.info(
                 "published model %s: %d users, gap %.1e, %.2f s",
                 *(manifest.model, manifest.users, manifest.gap, manifest.solve_seconds),
             )
-        if report != self.report and (report.events or self.report):
+        self._report = solved.report
+
+    def _publish_report(self, future: "Future[Report]") -> None:
+        if future.exception():  # Its shards were lost.
+            self._news = np.inf
+        elif (report := future.result()) != self.report and (report.events or self.report):
             self.session.publish("models", [(REPORT_KEY, report.encode())])
             self.report = report
+        self._report = None
 
     def _note_decision(self, part: DecisionSummary, _: bool) -> None:
         self._note_news(np.inf)
@@ -140,6 +206,7 @@ class Learner:
 
     def _note_change(self, event_id: str, rows: float) -> None:
         if rows and event_id in self.engine.history.entries:
+            self._new_outcomes += rows
             self._note_news(rows)
             self._reporter.forget(event_id)
 

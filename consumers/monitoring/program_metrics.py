@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, cast
 
 from crb.consumers.monitoring.figure import Figure
+from crb.pipeline.cluster import Cluster
 from crb.pipeline.engine.calendar import Calendar
 from crb.schemas.fields import SECOND_US
 from crb.schemas.outputs import DecisionSummary, ModelManifest
@@ -33,6 +34,8 @@ def program_figures(worker: "Worker") -> Iterator[Figure]:
         learner = cast("Learner", worker)
         yield from _waiting(learner.engine.calendar)
         yield from _learning(learner)
+        if isinstance(learner.runner, Cluster):
+            yield from _cluster(learner.runner, learner.interrupted_solves)
 
 
 def _waiting(calendar: Calendar) -> Iterator[Figure]:
@@ -157,6 +160,17 @@ def _learning(learner: "Learner") -> Iterator[Figure]:
         yield from _rewards(report)
         if report.drift:
             yield from _drift(report.drift)
+
+
+def _cluster(cluster: Cluster, interrupted: int) -> Iterator[Figure]:
+    for name, text, value in (
+        ("connected", "1 while the Dask scheduler answers.", cluster.connected),
+        ("workers", "The Dask workers that can be used.", len(cluster.workers)),
+        ("shards", "The shards of users that they hold.", cluster.shards),
+        ("sent_bytes_total", "Evidence sent to them.", cluster.sent_bytes),
+        ("interrupted_solves_total", "Solves that started again after a loss.", interrupted),
+    ):
+        yield Figure(f"cluster_{name}", text, value)
 
 
 def _rewards(report: Report) -> Iterator[Figure]:

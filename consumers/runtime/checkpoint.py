@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from crb.consumers.runtime.migration import migrate
-from crb.pipeline.arrays import Saved
+from crb.pipeline.arrays import Place, Saved, in_memory
 from crb.schemas.errors import InputError
 
 FORMAT_VERSION = 2
@@ -55,13 +55,13 @@ class Checkpoint:
                 return own if own.path.exists() else old
         return own
 
-    def load(self) -> Saved | None:
+    def load(self, place: Place = in_memory) -> Saved | None:
         """None if there is no checkpoint, or only a damaged one, which is then set aside."""
         if not self.path.exists():
             return None
         try:
             with closing(self._open()) as database:
-                return self._read(database)
+                return self._read(database, place)
         except (sqlite3.Error, _Damaged, UnicodeDecodeError) as error:
             if not self._set_aside_if_damaged(error):
                 raise InputError(f"cannot read {self.path}: {error}") from None
@@ -91,7 +91,7 @@ class Checkpoint:
     def _open(self) -> sqlite3.Connection:
         return sqlite3.connect(self.path, timeout=_LOCK_WAIT_S, isolation_level=None)
 
-    def _read(self, database: sqlite3.Connection) -> Saved | None:
+    def _read(self, database: sqlite3.Connection, place: Place) -> Saved | None:
         database.execute("BEGIN")
         (version,) = database.execute("PRAGMA user_version").fetchone()
         if version == 0:  # The first save was cut short.
@@ -111,7 +111,7 @@ class Checkpoint:
         def revive(node: Saved) -> Any:
             if node.keys() != {"npy"}:
                 return node
-            return np.load(io.BytesIO(fetch(node["npy"])), allow_pickle=False)
+            return place(np.load(io.BytesIO(fetch(node["npy"])), allow_pickle=False))
 
         root = database.execute("SELECT sha256 FROM root").fetchone()
         state: Saved = json.loads(fetch(root[0] if root else ""), object_hook=revive)

@@ -8,7 +8,7 @@ from typing import Protocol
 from crb.consumers.runtime.checkpoint import Checkpoint
 from crb.consumers.runtime.engine_state import HasEngine, restore_engine, save_engine
 from crb.consumers.runtime.log_session import LogSession
-from crb.pipeline.arrays import Saved
+from crb.pipeline.arrays import Saved, in_memory
 from crb.pipeline.transport.log import Fenced, Replaced, Unavailable
 from crb.schemas.errors import InputError
 
@@ -80,7 +80,10 @@ class Runtime:
         _logger.info("stopped")
 
     def restore(self) -> None:
-        worker, state, path = self.worker, self._checkpoint.load(), self._checkpoint.path
+        worker, path = self.worker, self._checkpoint.path
+        state = self._checkpoint.load(
+            worker.engine.place if isinstance(worker, HasEngine) else in_memory
+        )
         if state is None:
             _logger.info("no checkpoint; reading the topics from their start")
             return

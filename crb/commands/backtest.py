@@ -1,4 +1,5 @@
 import textwrap
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
 @click.option(
     "--report", "report_path", type=options.NEW_FILE, metavar="FILE.html", help="Write a report."
 )
+@options.cluster
 @file_options
 @options.as_json
 def command(
@@ -50,6 +52,7 @@ def command(
     users_path: Path | None,
     outcome_delay_hours: float,
     report_path: Path | None,
+    address: str | None,
     read_options: ReadOptions,
     as_json: bool,
 ) -> None:
@@ -62,17 +65,22 @@ def command(
     from crb.pipeline.backtest.inputs import read_inputs
     from crb.pipeline.backtest.report import require_free, write_report
     from crb.pipeline.backtest.run import backtest
+    from crb.pipeline.cluster import Cluster
     from crb.schemas.program import load_program
 
     require_free(report_path, [path for path in (log_path, program_path, users_path) if path])
     program = load_program(program_path) if program_path else None
+    cluster = None
+    if address is not None:
+        cluster = click.get_current_context().with_resource(closing(Cluster(address)))
+        cluster.prepare()  # A wrong address is told at once. Only later losses are waited out.
     log, users, notes = read_inputs(log_path, users_path, read_options)
     for line in notes:
         terminal.note(line)
     with terminal.progress(
         "Walking forward", len(log.event_ids) * (len(set(budgets)) or 1)
     ) as advance:
-        result = backtest(log, program, budgets, advance, outcome_delay_hours, users)
+        result = backtest(log, program, budgets, advance, outcome_delay_hours, users, cluster)
 
     try:
         if report_path:

@@ -1,5 +1,8 @@
 from typing import TYPE_CHECKING
 
+import click
+
+from crb import options
 from crb.worker_command import worker_command
 
 if TYPE_CHECKING:
@@ -9,7 +12,7 @@ if TYPE_CHECKING:
 
 
 @worker_command
-def learner(program: "Program", session: "LogSession") -> "Worker":
+def learner(program: "Program", session: "LogSession", address: str | None) -> "Worker":
     """Learn from outcomes and publish a model each epoch, until stopped.
 
     \b
@@ -18,7 +21,13 @@ def learner(program: "Program", session: "LogSession") -> "Worker":
     """
     from crb.consumers.learner.worker import Learner
 
-    return Learner(program, session)
+    if address is None:
+        return Learner(program, session)
+    from crb.consumers.learner.disk_arrays import DiskArrays
+    from crb.pipeline.cluster import Cluster
+
+    ledger = DiskArrays(click.get_current_context().params["state_dir"])
+    return Learner(program, session, Cluster(address), ledger.place)
 
 
-command = learner
+command = options.cluster(learner)

@@ -10,9 +10,9 @@ import numpy as np
 
 from crb.pipeline.arrays import Floats
 from crb.pipeline.backtest.policies import program_of
+from crb.pipeline.engine.epoch import Epoch
 from crb.pipeline.learning.shared_estimate import SharedEstimate
 from crb.pipeline.planning.problem import Problem
-from crb.pipeline.records.evidence import ShardedEvidence
 from crb.pipeline.simulation.fleet import Fleet
 from crb.pipeline.simulation.known import INDICES, RankingPolicy
 from crb.schemas.program import Program, Rules
@@ -23,7 +23,10 @@ _SETTLING_EVENTS = 50
 _COUNTED_EVENTS = 400
 
 
-def long_run_kwh_per_signal(program: Program, evidence: ShardedEvidence) -> dict[str, float]:
+def long_run_kwh_per_signal(program: Program, epoch: Epoch | None) -> dict[str, float]:
+    if epoch is None:
+        return {}
+    evidence = epoch.evidence
     # With no prices, the model's rewards are kWh.
     program = program_of("learner", program).model_copy(update={"rules": Rules()})
     enrolled = np.flatnonzero(evidence.enrolled)

@@ -20,6 +20,7 @@ from crb.pipeline.backtest.verdict import on_goals, verdict
 from crb.pipeline.backtest.walk import Walk, walk
 from crb.pipeline.engine.epoch import LARGE_FLEET
 from crb.pipeline.metering.baseline import PLACEBO_DAYS
+from crb.pipeline.shards import Runner
 from crb.pipeline.tables.event_log import EventLog
 from crb.schemas.fields import HOUR_US
 from crb.schemas.program import FATIGUE_LEVELS, Program
@@ -34,9 +35,10 @@ def backtest(
     after_event: Callable[[], None] = lambda: None,
     outcome_delay_hours: float = 0.0,
     users: pl.DataFrame | None = None,
+    runner: Runner | None = None,
 ) -> Backtest:
     """`budgets` replace the program's. `after_event` is called for each event and budget."""
-    assumed, is_assumed = [], program is None
+    assumed, is_assumed, runner = [], program is None, runner or Runner()
     if program is None:
         assumption = assume_program(log, budgets[0] if budgets else None, "backtest")
         program, assumed = assumption.program, assumption.notes
@@ -50,8 +52,8 @@ def backtest(
     each_budget: Sequence[float | None] = list(dict.fromkeys(budgets)) or [None]
     for budget in each_budget:
         messages = LogMessages(log, program, budget, outcome_delay_hours, users)
-        walked = walk(messages, after_event=after_event, assumed=is_assumed)
-        results.append(_judge_budget(messages, evaluator, walked))
+        walked = walk(messages, after_event=after_event, assumed=is_assumed, runner=runner)
+        results.append(_judge_budget(messages, evaluator, walked, runner))
         if walked.unconverged:
             warnings.append(f"{walked.unconverged} of the learner's solves stopped early.")
     if walked.late_outcomes:
@@ -102,7 +104,7 @@ def _timing(log: EventLog, delay_hours: float) -> list[str]:
 
 
 def _judge_budget(
-    messages: LogMessages, evaluator: OffPolicyEvaluator, walked: Walk
+    messages: LogMessages, evaluator: OffPolicyEvaluator, walked: Walk, runner: Runner
 ) -> BudgetResult:
     rivals = walked.choices.keys() & {"random", "largest"}
     references = {name: evaluator.gain(walked.choices[name].probability) for name in rivals}
@@ -115,10 +117,11 @@ def _judge_budget(
         policies[name] = _summarise(gain, round(count, 2), references)
 
     # A model that was fitted to no proven effect would only dress up its noise.
-    if policies["learner"].is_proven and walked.last_epoch:
-        for name, kwh in long_run_kwh_per_signal(
-            messages.program, walked.last_epoch.evidence
-        ).items():
+    if policies["learner"].is_proven:
+        long_run = runner.persist(
+            lambda: long_run_kwh_per_signal(messages.program, walked.last_epoch())
+        )
+        for name, kwh in long_run.items():
             policies[name] = replace(policies[name], model_long_run_kwh_per_signal=kwh)
 
     names = messages.program.contexts.names

@@ -6,6 +6,7 @@ states that the log's own signals produced. The program's limits count the polic
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from crb.pipeline.records.ledger import Past
 from crb.pipeline.records.status import ELIGIBLE, Status, is_selected
 from crb.pipeline.selection.decide import decide
 from crb.pipeline.selection.rules import apply_limits, bears_on_limits
+from crb.pipeline.shards import Runner
 from crb.schemas.inputs import Batch
 from crb.schemas.program import Contexts, Program, States
 
@@ -34,7 +36,7 @@ class Choices:
 class Walk:
     choices: dict[str, Choices]
     states: Ints  # [T, N], as the policies took them, or UNKNOWN
-    last_epoch: Epoch | None  # With all of the outcomes.
+    last_epoch: Callable[[], Epoch | None]  # With all of the outcomes.
     multipliers: dict[str, float]  # The learner's at the last event, by context.
     unconverged: int  # Epochs in which the learner's solve stopped short of its tolerance.
     late_outcomes: int  # Those that the workers would have refused.
@@ -46,9 +48,11 @@ def walk(
     after_event: Callable[[], None] = lambda: None,
     *,
     assumed: bool = False,
+    runner: Runner | None = None,
 ) -> Walk:
     """An `assumed` program knows only of the labels that have appeared so far."""
-    engine, shape = Engine(messages.program), messages.log.present.shape
+    runner = runner or Runner()
+    engine, shape = Engine(messages.program, runner=runner), messages.log.present.shape
     engine.users.roster.add(messages.log.user_ids)  # So that its rows are the log's columns.
     policies = [name for name in policies if name != "largest" or messages.knows_load]
     choices = {
@@ -60,16 +64,9 @@ def walk(
         found = (bad for batch in batches for bad in engine.take(batch, np.zeros(1, int)))
         return sum(int(bad.rows.sum()) for bad in found)
 
-    for position, event in enumerate(messages.events):
-        late += send(messages.before(position))
-        context = messages.context(position)
-        engine.calendar.announce(context, 0)
-        draft = engine.draft(engine.calendar.waiting[event.id, 0], None, context.announced_at)
-        candidates, epoch = draft.candidates, engine.epoch(event.announced_us)
-        users = candidates.rows
-        states[position, users] = candidates.states
-        known = _labels_so_far(messages, states, position) if assumed else messages.program
-        asked = event
+    def choose(position: int, candidates: Candidates, known: Program) -> None:
+        event, users = messages.events[position], candidates.rows
+        epoch, asked = engine.epoch(event.announced_us), event
         for policy, chosen in choices.items():
             program = program_of(policy, known)
             own = _own_signals(messages, position, users, chosen.selected)
@@ -83,11 +80,21 @@ def walk(
                 asked = replace(event, target_kw=None, budget=signals)
             chosen.selected[position, users] = is_selected(selection.status)
             chosen.probability[position, users] = selection.probability
+
+    for position, event in enumerate(messages.events):
+        late += send(messages.before(position))
+        context = messages.context(position)
+        engine.calendar.announce(context, 0)
+        draft = engine.draft(engine.calendar.waiting[event.id, 0], None, context.announced_at)
+        candidates = draft.candidates
+        states[position, candidates.rows] = candidates.states
+        known = _labels_so_far(messages, states, position) if assumed else messages.program
+        runner.persist(partial(choose, position, candidates, known))
         engine.record(draft.message())  # The log's own signals then replace the draft's.
         send(messages.after(position))
         after_event()
     late += send(messages.before(len(messages.events)))
-    last_epoch = engine.epoch(whole=False)
+    last_epoch = partial(engine.epoch, whole=False)
     return Walk(choices, states, last_epoch, scorer.multipliers, scorer.unconverged, late)
 
 

@@ -98,7 +98,12 @@ class EvidenceStore:
     ) -> _Kept:
         key, source = (entry.event.id, shard), (entry.writes, known_us, users)
         before, kept = self._rows.get(key, (None, None))
-        if kept and before is entry and kept.source == source and self._runner.holds(kept.handle):
+        if (
+            kept
+            and before is entry
+            and kept.source == source
+            and self._runner.holds(shard, kept.handle)
+        ):
             return kept
         past = entry.past(rows, known_us)
         row = Row(
@@ -125,7 +130,7 @@ class EvidenceStore:
         return self._features[shard]
 
     def _keep(self, shard: int, value: object, digest: bytes, before: _Kept | None) -> Handle:
-        if before and before.digest == digest and self._runner.holds(before.handle):
+        if before and before.digest == digest and self._runner.holds(shard, before.handle):
             return before.handle
         return self._runner.keep(shard, value)
 

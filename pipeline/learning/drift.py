@@ -62,6 +62,14 @@ class Drift:
 
 
 @dataclass(frozen=True)
+class ModelOutline:
+    """All that is kept of a model to compare the next with."""
+
+    multipliers: Floats  # [G]
+    effects: Floats  # [G, S], the users' mean
+
+
+@dataclass(frozen=True)
 class ModelChange:
     """Each from 0, for no change, to 1: Σ|new − old| / Σ(|new| + |old|)."""
 
@@ -86,21 +94,19 @@ def measure_drift(given: Evidence | ShardedEvidence, program: Program) -> Drift:
     )
 
 
-def model_change(old: Model, new: Model) -> ModelChange:
-    """Between two models of one program. Their users need not be the same."""
+def outline_of(model: Model) -> ModelOutline:
+    users = model.kwh_per_hour[: model.users or None : model.users // _COMPARED_USERS + 1]
+    return ModelOutline(model.multipliers, users.mean(axis=0, dtype=float) * model.kwh_scale)
 
-    def mean_effects(model: Model) -> Floats:
-        users = model.kwh_per_hour[: model.users or None : model.users // _COMPARED_USERS + 1]
-        means: Floats = users.mean(axis=0, dtype=float) * model.kwh_scale
-        return means
+
+def model_change(old: ModelOutline, new: ModelOutline) -> ModelChange:
+    """Between two models of one program. Their users need not be the same."""
 
     def change(before: Floats, after: Floats) -> float:
         size = np.abs(before).sum() + np.abs(after).sum()
         return float(np.abs(after - before).sum() / size) if size else 0.0
 
-    return ModelChange(
-        change(old.multipliers, new.multipliers), change(mean_effects(old), mean_effects(new))
-    )
+    return ModelChange(change(old.multipliers, new.multipliers), change(old.effects, new.effects))
 
 
 def _checks(sample: Evidence, families: Families, cells: tuple[int, int]) -> list[ForecastCheck]:

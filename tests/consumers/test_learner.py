@@ -191,6 +191,31 @@ def test_a_long_solve_stalls_neither_intake_nor_deciding(rig, monkeypatch):
     assert [manifest.epoch for manifest in manifests(rig)] == [1, 2]
 
 
+def test_a_solve_is_dropped_for_many_new_outcomes_but_not_for_ever(rig, monkeypatch):
+    began, may_end, solve = threading.Semaphore(0), threading.Semaphore(0), Epoch.solve
+
+    def slow(*arguments):
+        began.release()
+        may_end.acquire(timeout=60)
+        return solve(*arguments)
+
+    monkeypatch.setattr(Epoch, "solve", slow)
+    rig = rig()
+    learner = rig.workers.learner
+    rig.enroll("ab")
+    rig.decide(1)
+    for attempt in range(3):
+        step_until(learner, lambda: began.acquire(blocking=False))
+        assert learner.manifest is None
+        rig.send("outcomes", outcome(1, ["a", "b"], True, 1.0, after=1 + attempt))
+        learner.step()
+        may_end.release()
+    step_until(learner, lambda: learner.manifest)
+    assert learner.manifest.as_of.isoformat() == day(3)
+    assert learner.failed_solves == 0
+    may_end.release()
+
+
 def test_a_restarted_learner_does_not_publish_its_model_again(rig, tmp_path):
     rig = rig()
     rig.enroll("ab")

@@ -17,9 +17,9 @@ class SecureBroker(KafkaBroker):
 
     def __init__(self, folder):
         super().__init__(folder)
-        _certificate(folder, "broker", "-nodes")
-        _certificate(folder, "stranger", "-nodes")
-        _certificate(folder, "client", "-passout", f"pass:{KEY_PASSWORD}")
+        make_certificate(folder, "broker", "-nodes")
+        make_certificate(folder, "stranger", "-nodes")
+        make_certificate(folder, "client", "-passout", f"pass:{KEY_PASSWORD}")
         keystore = folder / "keystore.pem"
         keystore.write_text(
             (folder / "broker.key").read_text() + (folder / "broker.pem").read_text()
@@ -60,7 +60,7 @@ class SecureBroker(KafkaBroker):
         return f"{HOST}:{port}"
 
 
-def _certificate(folder, name, *key_options):
+def make_certificate(folder, name, *key_options):
     command = (
         f"openssl req -x509 -newkey rsa:2048 -days 2 -subj /CN={name} -keyout {name}.key "
         f"-out {name}.pem -addext subjectAltName=IP:{HOST}"

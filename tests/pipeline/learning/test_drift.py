@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from crb.pipeline.learning.drift import measure_drift, model_change
+from crb.pipeline.learning.drift import measure_drift, model_change, outline_of
 from crb.pipeline.learning.learn import learn
 from crb.pipeline.simulation.scenarios import SCENARIOS
 from tests.support.alarms import alarms
@@ -78,6 +78,8 @@ def test_the_shift_of_contexts_is_a_total_variation():
 
 def test_the_change_between_models():
     signalled = np.random.default_rng(0).random((10, 50)) < 0.5
-    old, new = (learn(evidence_of(signalled, signalled * kwh), program_of()) for kwh in (1, 3))
+    old, new = (
+        outline_of(learn(evidence_of(signalled, signalled * kwh), program_of())) for kwh in (1, 3)
+    )
     assert vars(model_change(old, old)) == {"multipliers": 0, "effects": 0}
     assert list(vars(model_change(old, new)).values()) == pytest.approx([0.5, 0.5], abs=0.01)
