@@ -10,7 +10,7 @@ from prometheus_client import ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from crb.consumers.monitoring.figure import Figure
+from crb.consumers.monitoring.figure import Figure, HasFigures
 from crb.consumers.monitoring.program_metrics import program_figures
 from crb.consumers.runtime.log_session import LogSession
 from crb.consumers.runtime.loop import Runtime
@@ -31,7 +31,10 @@ class Metrics(Collector):
         figures = [*self._of_process(), *_health(self._runtime)]
         # While a worker catches up, its figures are those of long-past events.
         if self._runtime.has_caught_up and not session.standing_by:
-            figures += [*_dead_letters(session), *program_figures(worker)]
+            if isinstance(worker, HasFigures):
+                figures += worker.figures()
+            else:
+                figures += [*_dead_letters(session), *program_figures(worker)]
         for figure in figures:
             if figure.value is None or figure.value == {}:
                 continue

@@ -118,6 +118,15 @@ class Checkpoint:
         return migrate(state, version)
 
 
+def require_version(saved: Saved, most: int) -> None:
+    """For a worker whose own state has a version apart from the file's."""
+    if saved["version"] > most:
+        raise InputError(
+            f"the checkpoint's state has format {saved['version']}, and this crb reads up to "
+            f"{most}; upgrade crb"
+        )
+
+
 def _write(database: sqlite3.Connection, state: Saved) -> None:
     database.execute("BEGIN IMMEDIATE")
     database.execute("CREATE TABLE IF NOT EXISTS blobs (sha256 TEXT PRIMARY KEY, data BLOB)")

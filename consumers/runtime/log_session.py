@@ -58,6 +58,8 @@ class LogSession:
         self.cursors = Cursors(log, program_name, accept_loss, self.outbox.report, self._pulse)
         self._has_lease = False
         self._writer: Writer | None = None
+        self._plain_writer: Writer | None = None
+        self._produced = 0  # Saved, so that a checkpoint follows what `produce` has sent.
 
     @property
     def standing_by(self) -> bool:
@@ -103,15 +105,21 @@ class LogSession:
         self.connected = False
         self.cursors.disconnect()
         self.outbox.disconnect()
-        if self._writer:
-            self._writer.close()
-            self._writer = None
+        for writer in filter(None, (self._writer, self._plain_writer)):
+            writer.close()
+        self._writer = self._plain_writer = None
 
     def check_role(self) -> None:
         """Raises if the role is lost, as far as the heartbeats have shown."""
         self.lease.check()
         if self._has_lease and self.active and not self.lease.held:
             raise Fenced(f"another process has taken over as {self.program_name}.{self.role}")
+
+    def confirm_role(self) -> None:
+        """As `check_role`, but it asks the log. For acts that the log's fencing cannot stop."""
+        if self._has_lease:
+            self.lease.settle()
+        self.check_role()
 
     def read(self, kind: str, settled: bool = False) -> Iterator[Sequence[Record]]:
         """All that is new on a topic, in batches. With `settled`, nothing stays hidden."""
@@ -141,6 +149,13 @@ class LogSession:
             self.lease.settle()
             raise
 
+    def produce(self, kind: str, records: Iterable[tuple[bytes, bytes]]) -> None:
+        """Inputs, which are safe to repeat. No transaction is used, so a crash blocks no reader."""
+        self.confirm_role()
+        self._plain_writer = self._plain_writer or self.log.writer()
+        self._plain_writer.publish((self.topic(kind), key, value) for key, value in records)
+        self._produced += 1
+
     def topic(self, kind: str) -> str:
         return topic_name(self.program_name, kind)
 
@@ -151,7 +166,7 @@ class LogSession:
         self.outbox.caught_up()
 
     def save(self) -> Saved:
-        return self.cursors.save() | self.outbox.save()
+        return self.cursors.save() | self.outbox.save() | {"produced": self._produced}
 
     def restore(self, state: Saved) -> None:
         self.cursors.restore(state)

@@ -35,7 +35,7 @@ class Worker(Protocol):
         """Catch up, and do what is due. False if the loop may rest."""
 
     def save(self) -> Saved:
-        """It is called only when the session's positions have moved."""
+        """It is called only when the session has read or produced something."""
 
     def restore(self, saved: Saved) -> None: ...
 

@@ -5,10 +5,12 @@ from contextlib import closing
 import pytest
 
 from crb.consumers.runtime.lease import HEARTBEAT_S, MISSED_HEARTBEATS, Lease
+from crb.consumers.runtime.log_session import LogSession
 from crb.pipeline.transport.connect import open_log
 from crb.pipeline.transport.log import Replaced
 from crb.pipeline.transport.topics import workers_spec
 from tests.support.kafka_broker import unique_name
+from tests.support.logs import values
 
 
 @pytest.fixture
@@ -74,3 +76,16 @@ def test_a_stuck_worker_sends_no_heartbeat(lease, monkeypatch):
     holder, standby = lease(), lease(standby=True)
     with holder.beating(lambda: False):
         assert beats_until_it_takes_over(standby) == MISSED_HEARTBEATS
+
+
+def test_a_worker_produces_inputs_only_while_it_has_its_role(rig, broker):
+    made = rig(broker)
+    old, new = (LogSession(made.log, made.program.name, "dispatcher") for _ in range(2))
+    old.connect()
+    before = old.save()
+    old.produce("outcomes", [(b"key", b"first")])
+    assert old.save() != before  # So a checkpoint is due.
+    new.connect()
+    with pytest.raises(Replaced):
+        old.produce("outcomes", [(b"key", b"second")])
+    assert values(made.log, old.topic("outcomes")) == [b"first"]
