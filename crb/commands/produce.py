@@ -8,6 +8,7 @@ from crb import options, terminal
 from crb.file_options import file_options
 from crb.pipeline.tables.read_options import ReadOptions
 from crb.revision_commands import cancel, revise
+from crb.ven_command import ven
 
 _COLUMNS = {
     "contexts": "event_id, start, end, and context or the features of the program's bins; "
@@ -24,7 +25,7 @@ _COLUMNS = {
 
 @click.group("produce")
 def command() -> None:
-    """Put records on a program's topics, from a file or from a simulated fleet.
+    """Put records on a program's topics, from a file, a utility or a simulated fleet.
 
     \b
     Example:
@@ -72,6 +73,7 @@ for _kind in _COLUMNS:
     command.add_command(_from_file(_kind))
 command.add_command(revise)
 command.add_command(cancel)
+command.add_command(ven, "openadr")
 
 
 @command.command("simulate")

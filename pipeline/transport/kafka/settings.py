@@ -7,6 +7,7 @@ from typing import Any, Literal
 from pydantic import Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
+from crb.pipeline.transport.credentials import read_secret
 from crb.schemas.errors import InputError
 
 _PREFIX = "CRB_KAFKA_"
@@ -101,18 +102,7 @@ def _tls_context(settings: KafkaSettings) -> ssl.SSLContext:
 
 
 def _secret(field: str, given: SecretStr | None, path: Path | None) -> str | None:
-    variable = _variable(field)
-    if path is None:
-        return given.get_secret_value() if given else None
-    if given is not None:
-        raise InputError(f"set {variable} or {variable}_FILE, not both")
-    # The path is not repeated, since a password is easily put in the wrong variable.
-    try:
-        return path.read_text(encoding="utf-8-sig").rstrip("\r\n")
-    except OSError as error:
-        raise InputError(f"cannot read {variable}_FILE: {error.strerror}") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{variable}_FILE must name a file of UTF-8 text") from None
+    return read_secret(_variable(field), given, path)
 
 
 def _variable(field: str) -> str:

@@ -1,0 +1,1 @@
+"""The dispatcher: decisions go to an OpenADR server, and its reports come back."""

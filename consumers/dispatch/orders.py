@@ -1,0 +1,107 @@
+"""What each live event asks of the users, after all of its decisions so far."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import chain
+
+from crb.pipeline.arrays import Saved
+from crb.pipeline.transport.log import Record
+from crb.pipeline.transport.openadr.intervals import Span
+from crb.schemas.errors import InputError
+from crb.schemas.fields import to_micros
+from crb.schemas.message import Refused, parse
+from crb.schemas.outputs import DecisionSummary
+
+
+class _DecisionPart(DecisionSummary):
+    """Without the columns on every enrolled user, which are most of the record."""
+
+    selected: list[str]
+
+
+@dataclass(frozen=True)
+class Order:
+    event_id: str
+    revision: int
+    span: Span
+    decided_us: int
+    cancelled: bool
+    selected: list[str] = field(repr=False)  # In an event that was cut short, those who had it.
+    released: list[str] = field(repr=False)  # Selected once, and no longer.
+    last_end_us: int  # Of any revision: until then the VTN may show it as still to come.
+
+
+class Orders:
+    """Reading a record twice changes nothing."""
+
+    def __init__(self) -> None:
+        self.by_event: dict[str, Order] = {}
+        self._incoming: tuple[str, int] | None = None
+        self._parts: dict[int, list[str]] = {}
+
+    def read(self, records: Iterable[Record]) -> list[Refused]:
+        refusals = []
+        for record in records:
+            try:
+                self._take(parse(_DecisionPart, record.value))
+            except Refused as refusal:
+                if refusal.reason == "newer_version":  # It may be a cancellation.
+                    raise InputError(f"a decision has {refusal}; upgrade crb") from None
+                refusals.append(refusal)
+        return refusals
+
+    def forget(self, before_us: int) -> None:
+        orders = self.by_event.items()
+        self.by_event = {key: order for key, order in orders if order.last_end_us >= before_us}
+
+    def save(self) -> Saved:
+        return {
+            "orders": [vars(order) for order in self.by_event.values()],
+            "incoming": self._incoming,
+            "parts": list(self._parts.items()),
+        }
+
+    def restore(self, saved: Saved) -> None:
+        orders = (Order(**each | {"span": Span(*each["span"])}) for each in saved["orders"])
+        self.by_event = {order.event_id: order for order in orders}
+        self._incoming = saved["incoming"] and tuple(saved["incoming"])
+        self._parts = dict(saved["parts"])
+
+    def _take(self, part: _DecisionPart) -> None:
+        before = self.by_event.get(part.event_id)
+        if part.mode != "live" or (before and part.revision <= before.revision):
+            return
+        if self._incoming != (part.event_id, part.revision):
+            self._incoming, self._parts = (part.event_id, part.revision), {}
+        self._parts[part.part] = part.selected
+        if len(self._parts) == part.parts:
+            selected = list(chain.from_iterable(self._parts.values()))
+            self.by_event[part.event_id] = _after(before, part, selected)
+            self._incoming, self._parts = None, {}
+
+
+def _after(before: Order | None, decision: DecisionSummary, selected: list[str]) -> Order:
+    """As in the engine, a cancellation ends a running event, and a late revision is void."""
+    span = Span(to_micros(decision.start), to_micros(decision.end))
+    decided_us, cancelled = to_micros(decision.decided_at), decision.cancelled
+    if before is None:
+        return Order(
+            decision.event_id, decision.revision, span, decided_us, cancelled, selected, [], span[1]
+        )
+    if decision.missed:
+        span, selected, cancelled = before.span, before.selected, before.cancelled
+    elif cancelled and decided_us > before.span.start_us:
+        span = Span(before.span.start_us, min(before.span.end_us, decided_us))
+        selected = before.selected
+    released = sorted({*before.selected, *before.released}.difference(selected))
+    last_end_us = max(before.last_end_us, span.end_us)
+    return Order(
+        before.event_id,
+        decision.revision,
+        span,
+        decided_us,
+        cancelled,
+        selected,
+        released,
+        last_end_us,
+    )

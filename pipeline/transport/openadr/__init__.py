@@ -1,0 +1,1 @@
+"""A client for an OpenADR 3.1 server (VTN)."""

@@ -1,0 +1,1 @@
+"""crb as a VEN: a utility's OpenADR events become contexts."""
