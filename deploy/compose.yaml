@@ -79,6 +79,34 @@ services:
       - --metrics-host=0.0.0.0
       - --metrics-port=9464
 
+  # With `--profile openadr`, or by name. Each takes its login from a file: see docs/operations.md.
+  dispatcher:
+    <<: *worker
+    profiles: [openadr]
+    env_file: [{path: ./vtn.env, required: false}]
+    command:
+      - dispatch
+      - --program=/etc/crb/program.toml
+      - --state-dir=/var/lib/crb
+      - --metrics-host=0.0.0.0
+      - --metrics-port=9464
+
+  ven:
+    <<: *worker
+    profiles: [openadr]
+    env_file: [{path: ./utility.env, required: false}]
+    command:
+      - produce
+      - openadr
+      - --program=/etc/crb/program.toml
+      - --state-dir=/var/lib/crb
+      - --metrics-host=0.0.0.0
+      - --metrics-port=9464
+      # Put your utility's here.
+      - --payload-type=CONTROL_SETPOINT
+      - --sign=negative
+      - --context=hot
+
   # An event every 20 seconds. After 40 of them the users' response falls by 30%.
   fleet:
     <<: *crb

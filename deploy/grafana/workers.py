@@ -16,9 +16,10 @@ def build() -> Dashboard:
         "Flow": _flow(),
         "Refused records": _refusals(),
         "Learning": _learning(),
+        "OpenADR": _openadr(),
         "Processes": _processes(),
     }
-    return board("workers", "Whether the learner and the decider are well.", "6h", rows)
+    return board("workers", "Whether a program's workers are well.", "6h", rows)
 
 
 def workers_tile(width: int) -> Panel:
@@ -170,6 +171,50 @@ def _learning() -> list[Panel]:
             "They should move together.",
             NUMBER,
             {"{{role}}": value("model_epoch", "role")},
+            width=6,
+        ),
+    ]
+
+
+def _openadr() -> list[Panel]:
+    return [
+        panels.graph(
+            "Events in transit",
+            "Decisions that the VTN still lacks, and the utility's events that are announced or "
+            "cannot be. This row is empty without the OpenADR workers.",
+            COUNT,
+            {
+                "not dispatched": peak("dispatch_unsent_events", "program"),
+                "from the utility": value("utility_events"),
+                "refused": peak("utility_refused_events", "program"),
+            },
+            width=6,
+        ),
+        panels.graph(
+            "Users dispatched",
+            "In events that have not ended. A user with no login on the VTN hears nothing.",
+            COUNT,
+            {
+                "users": peak("dispatch_users", "program"),
+                "without a login": peak("dispatch_users_without_login", "program"),
+            },
+            width=6,
+        ),
+        panels.graph(
+            "Reports",
+            "On the events whose reports are still read. The log says why one is refused.",
+            COUNT,
+            {
+                "{{result}}": value("dispatch_reports", "result"),
+                "opt-outs": value("dispatch_opt_outs"),
+            },
+            width=6,
+        ),
+        panels.graph(
+            "Failing calls",
+            "How long a call to a VTN has kept failing.",
+            SECONDS,
+            {"{{role}}": peak("vtn_failing_seconds", "role")},
             width=6,
         ),
     ]

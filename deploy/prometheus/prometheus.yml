@@ -11,3 +11,8 @@ scrape_configs:
   - job_name: crb
     static_configs:
       - targets: ["learner:9464", "decider:9464"]
+    # Found only while they run, so that a trial without them raises no alert.
+    dns_sd_configs:
+      - names: [dispatcher, ven]
+        type: A
+        port: 9464

@@ -8,13 +8,18 @@ groups:
       - record: program:crb_workers:count
         expr: count by (program) (crb_worker_ready)
 
-      # 1 or 0 for both roles of each program seen in the last week. `up` would not do: it knows
-      # no program, and it vanishes with a target that leaves service discovery.
+      - record: program_role:crb_openadr_workers:count
+        expr: count by (program, role) (crb_worker_ready{role=~"dispatcher|ven"})
+
+      # 1 or 0 for both roles of each program seen in the last week, and for any OpenADR worker
+      # that it had. `up` would not do: it knows no program, and it vanishes with a target that
+      # leaves service discovery.
       - record: program_role:crb_worker_up:bool
         expr: |
           group by (program, role) (crb_worker_ready)
           or label_replace(0 * last_over_time(program:crb_workers:count[7d]), "role", "learner", "", "")
           or label_replace(0 * last_over_time(program:crb_workers:count[7d]), "role", "decider", "", "")
+          or 0 * last_over_time(program_role:crb_openadr_workers:count[7d])
 
       - alert: CrbWorkerDown
         expr: program_role:crb_worker_up:bool == 0
@@ -106,3 +111,36 @@ groups:
         annotations:
           summary: The {{ $labels.role }} of {{ $labels.program }} cannot save its checkpoint.
           runbook: docs/runbook.md#crbcheckpointstale
+
+      - alert: CrbNotDispatched
+        expr: max by (program) (crb_dispatch_unsent_start_timestamp_seconds > 0) - time() < 3600
+        for: 1m
+        keep_firing_for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: An event of {{ $labels.program }} starts within the hour, and the VTN lacks its decision.
+          runbook: docs/runbook.md#crbnotdispatched
+
+      - alert: CrbVtnFailing
+        expr: max by (program, role) (crb_vtn_failing_seconds) > 300
+        keep_firing_for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: Calls of the {{ $labels.role }} of {{ $labels.program }} to its VTN keep failing.
+          runbook: docs/runbook.md#crbvtnfailing
+
+      - alert: CrbUsersWithoutLogin
+        expr: max by (program) (crb_dispatch_users_without_login) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: No login on the VTN holds {{ $value }} selected users of {{ $labels.program }}.
+          runbook: docs/runbook.md#crbuserswithoutlogin
+
+      - alert: CrbUtilityEventRefused
+        expr: max by (program) (crb_utility_refused_events) > 0
+        keep_firing_for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: An event of the utility cannot be announced to {{ $labels.program }}.
+          runbook: docs/runbook.md#crbutilityeventrefused

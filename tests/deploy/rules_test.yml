@@ -216,3 +216,64 @@ tests:
             exp_annotations:
               summary: The decider of a no longer has a standby.
               runbook: docs/runbook.md#crbstandbydown
+
+  - name: the VTN is away while an event nears, and later the dispatcher dies
+    interval: 1m
+    input_series:
+      - {series: 'crb_worker_ready{program="a", role="learner"}', values: 1x120}
+      - {series: 'crb_worker_ready{program="a", role="decider"}', values: 1x120}
+      - {series: 'crb_worker_ready{program="a", role="dispatcher"}', values: 1x100 stale}
+      - series: crb_dispatch_unsent_start_timestamp_seconds{program="a", role="dispatcher"}
+        values: 0x9 7200x60 0x30
+      - series: crb_vtn_failing_seconds{program="a", role="dispatcher"}
+        values: 0x9 0+60x60 0x30
+    alert_rule_test:
+      - {alertname: CrbNotDispatched, eval_time: 5m}
+      - {alertname: CrbNotDispatched, eval_time: 55m}
+      - alertname: CrbNotDispatched
+        eval_time: 63m
+        exp_alerts:
+          - exp_labels: {program: a, severity: critical}
+            exp_annotations:
+              summary: An event of a starts within the hour, and the VTN lacks its decision.
+              runbook: docs/runbook.md#crbnotdispatched
+      - {alertname: CrbNotDispatched, eval_time: 80m}
+      - {alertname: CrbVtnFailing, eval_time: 14m}
+      - alertname: CrbVtnFailing
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {program: a, role: dispatcher, severity: critical}
+            exp_annotations:
+              summary: Calls of the dispatcher of a to its VTN keep failing.
+              runbook: docs/runbook.md#crbvtnfailing
+      - {alertname: CrbWorkerDown, eval_time: 99m}
+      - alertname: CrbWorkerDown
+        eval_time: 110m
+        exp_alerts:
+          - exp_labels: {program: a, role: dispatcher, severity: critical}
+            exp_annotations:
+              summary: The dispatcher of a is down.
+              runbook: docs/runbook.md#crbworkerdown
+
+  - name: users were never granted, and the utility sends what cannot be used
+    interval: 1m
+    input_series:
+      - {series: 'crb_dispatch_users_without_login{program="a", role="dispatcher"}', values: 0x4 3x20}
+      - {series: 'crb_utility_refused_events{program="a", role="ven"}', values: 0x4 1x20}
+    alert_rule_test:
+      - {alertname: CrbUsersWithoutLogin, eval_time: 7m}
+      - alertname: CrbUsersWithoutLogin
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {program: a, severity: warning}
+            exp_annotations:
+              summary: No login on the VTN holds 3 selected users of a.
+              runbook: docs/runbook.md#crbuserswithoutlogin
+      - {alertname: CrbUtilityEventRefused, eval_time: 3m}
+      - alertname: CrbUtilityEventRefused
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {program: a, severity: critical}
+            exp_annotations:
+              summary: An event of the utility cannot be announced to a.
+              runbook: docs/runbook.md#crbutilityeventrefused

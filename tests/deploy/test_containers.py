@@ -27,15 +27,18 @@ from tests.support.monitoring import (
     running,
     shipped_dashboards,
 )
+from tests.support.relay import Relay
 
 ROLES = ("learner", "decider")
-PODS = (*ROLES, "standby")
+OPENADR = ("dispatcher", "ven")
+WORKERS = (*ROLES, *OPENADR)
+PODS = (*WORKERS, "standby")
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
 DOCKERFILE = (DEPLOY / "Dockerfile").read_text()
 SERVICES = load_yaml(DEPLOY / "compose.yaml")["services"]
 RESOURCES = {
     (each["kind"], each["metadata"]["name"]): each
-    for path in sorted((DEPLOY / "kubernetes").iterdir())
+    for path in sorted((DEPLOY / "kubernetes").rglob("*.yaml"))
     for each in yaml.safe_load_all(path.read_text())
 }
 
@@ -109,7 +112,7 @@ def test_the_image_is_built_from_the_whole_package_and_nothing_else():
     assert (DEPLOY / build["context"] / build["dockerfile"]).samefile(DEPLOY / "Dockerfile")
 
 
-@pytest.mark.parametrize("role", ROLES)
+@pytest.mark.parametrize("role", WORKERS)
 def test_a_worker_is_not_root_and_writes_only_to_its_volumes(role):
     spec, service = pod(role)["spec"], SERVICES[role]
     (container,) = spec["containers"]
@@ -129,17 +132,18 @@ def test_a_worker_is_not_root_and_writes_only_to_its_volumes(role):
     assert ("PersistentVolumeClaim", claim["claimName"]) in RESOURCES
 
 
-@pytest.mark.parametrize("role", ROLES)
+@pytest.mark.parametrize("role", WORKERS)
 def test_kubernetes_never_runs_two_pods_of_a_deployment(role):
     spec = RESOURCES["Deployment", f"crb-{role}"]["spec"]
     assert (spec["replicas"], spec["strategy"]["type"]) == (1, "Recreate")
-    assert pod(role)["spec"]["containers"][0]["args"][0] == role
+    assert pod(role)["spec"]["containers"][0]["args"][0] == SERVICES[role]["command"][0]
 
 
 def test_the_standby_is_the_decider_under_other_names_and_neither_replaces_the_other():
     assert "--standby" in pod("decider")["spec"]["containers"][0]["args"]
+    names = "decider", "standby"
     for kind in ("Deployment", "PersistentVolumeClaim"):
-        decider, standby = (json.dumps(RESOURCES[kind, f"crb-{name}"]) for name in PODS[1:])
+        decider, standby = (json.dumps(RESOURCES[kind, f"crb-{name}"]) for name in names)
         assert standby == re.sub(r'(crb-|component": ")decider', r"\1standby", decider) != decider
 
 
@@ -147,6 +151,10 @@ def test_in_compose_prometheus_finds_the_workers_and_grafana_finds_both():
     (job,) = load_yaml(DEPLOY / "prometheus/prometheus.yml")["scrape_configs"]
     ports = {role: option(SERVICES[role]["command"], "--metrics-port") for role in ROLES}
     assert job["static_configs"] == [{"targets": [f"{role}:{ports[role]}" for role in ROLES]}]
+    (lookup,) = job["dns_sd_configs"]
+    assert lookup["names"] == [name for name, each in SERVICES.items() if "profiles" in each]
+    for role in OPENADR:
+        assert option(SERVICES[role]["command"], "--metrics-port") == str(lookup["port"])
     folder, _, name = option(SERVICES["prometheus"]["command"], "--config.file").rpartition("/")
     assert (DEPLOY / mounts(SERVICES["prometheus"])[folder] / name).is_file()
 
@@ -183,14 +191,14 @@ def test_run_a_program_in_its_own_kubernetes_namespace(role):
     assert not any("namespace" in each["metadata"] for each in RESOURCES.values())
 
 
-@pytest.mark.parametrize("role", ROLES)
+@pytest.mark.parametrize("role", WORKERS)
 def test_a_pods_command_line_runs_and_passes_its_probes(role, tmp_path):
     (container,) = pod(role)["spec"]["containers"]
     place(DEPLOY / "trial.toml", tmp_path, option(container["args"], "--program"))
     (port,), (broker,) = local_broker.free_ports(1), container["env"]
     environment = os.environ | {broker["name"]: str(tmp_path / "log.db")}
     command, output = on_this_machine(container["args"], tmp_path, port), tmp_path / "output"
-    with running(command, output, env=environment) as process:
+    with Relay() as vtn, running(command, output, env=environment | vtn.environment()) as process:
         for probe in ("startupProbe", "livenessProbe", "readinessProbe"):
             await_ok(process, port, container[probe]["httpGet"]["path"])
         process.terminate()
@@ -220,17 +228,18 @@ def compose_kafka(folder):
 @pytest.mark.usefixtures("kafka_tools")
 def test_the_compose_command_lines_run_on_kafka_with_the_compose_settings(tmp_path, crb):
     broker, moved = compose_kafka(tmp_path / "kafka")
-    with broker, ExitStack() as stack:
+    with broker, Relay() as vtn, ExitStack() as stack:
 
         def start(name, port=None):
             service = SERVICES[name]
             program = option(service["command"], "--program")
             place(DEPLOY / mounts(service)[program], tmp_path, program)
             settings = {key: moved(value) for key, value in service["environment"].items()}
+            settings |= vtn.environment() if "env_file" in service else {}
             command = on_this_machine(service["command"], tmp_path, port)
             return stack.enter_context(running(command, tmp_path / name, env=os.environ | settings))
 
-        ports = dict(zip(ROLES, local_broker.free_ports(2), strict=True))
+        ports = dict(zip(WORKERS, local_broker.free_ports(4), strict=True))
         workers = {role: start(role, port) for role, port in ports.items()}
         for role, port in ports.items():
             await_ok(workers[role], port, "/readyz")
@@ -243,4 +252,5 @@ def test_the_compose_command_lines_run_on_kafka_with_the_compose_settings(tmp_pa
         learned = 'crb_model_epoch{program="trial",role="decider"} 2.0'
         wait_until(lambda: learned in get(ports["decider"], "/metrics")[1], "a model", 240)
         status = json.loads(crb("status", "--broker", broker.address, "--json").stdout)
+        assert (vtn.writes, [each.poll() for each in workers.values()]) == ([], [None] * 4)
     assert (status["events"], status["waiting"], status["dead_letters"]) == (2, [], {})

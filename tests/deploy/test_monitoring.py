@@ -6,6 +6,7 @@ another address takes over. Last comes an announcement that is refused.
 
 import json
 import math
+import os
 import re
 import subprocess
 import time
@@ -21,6 +22,7 @@ from deploy.local_broker import free_ports
 from tests.support import monitoring
 from tests.support.logs import values, wait_until
 from tests.support.monitoring import CRB, DEPLOY, ROOT, await_ok, get, panels_of, running
+from tests.support.relay import Relay
 
 EVENTS = 21  # The mix of contexts is compared from the twentieth on.
 BOARDS = {board["uid"]: board for board in monitoring.shipped_dashboards()}
@@ -52,12 +54,14 @@ def run(tmp_path_factory):
     text = (DEPLOY / "trial.toml").read_text().replace("[rules]", "[rules]\nfill_budget = true")
     program.write_text(text.replace("users = 2000", "users = 500"))
     options = [f"--program={program}", f"--broker={broker}"]
-    own_port, *ports = free_ports(4)
+    own_port, *ports = free_ports(6)
     with ExitStack() as stack:
+        environment = os.environ | stack.enter_context(Relay()).environment()
 
-        def start(role, port):
-            command = [*CRB, role, *options, f"--state-dir={folder}", f"--metrics-port={port}"]
-            process = stack.enter_context(running(command, folder / f"{role}-{port}.log"))
+        def start(words, port):
+            own = f"--state-dir={folder}", f"--metrics-port={port}"
+            command, output = [*CRB, *words.split(), *options, *own], folder / f"{port}.log"
+            process = stack.enter_context(running(command, output, env=environment))
             await_ok(process, port, "/readyz")
             return process
 
@@ -88,6 +92,8 @@ def run(tmp_path_factory):
         prometheus = stack.enter_context(monitoring.prometheus(folder / "p", own_port, ports))
         start("learner", ports[0])
         decider = start("decider", ports[1])
+        start("dispatch", ports[3])
+        start("produce openadr --payload-type=SIMPLE --context=hot", ports[4])
         quiet = {
             "crb-program: Alerts": {"No alerts": "Quiet"},
             "crb-program: Model fit": {"fit": "Untested"},
@@ -109,7 +115,7 @@ def run(tmp_path_factory):
         start("decider", ports[2])
         assert fleet.wait(120) == 0
         await_model(EVENTS)
-        wait_until(lambda: len(shown(prometheus, "crb-workers: CPU")) == 2, "there is a rate")
+        wait_until(lambda: len(shown(prometheus, "crb-workers: CPU")) == 4, "there is a rate")
         ended = moment(glance("Decided", "Ready"))
         log.writer().publish([("trial.contexts", None, b"")])
         moment(glance("Refused", "Ready"))
@@ -118,7 +124,7 @@ def run(tmp_path_factory):
             began=began,
             before_restart=before,
             ended=ended,
-            pages=[get(port, "/metrics")[1] for port in (ports[0], ports[2])],
+            pages=[get(port, "/metrics")[1] for port in (ports[0], *ports[2:])],
             topic=lambda kind: [json.loads(each) for each in values(log, f"trial.{kind}")],
         )
 

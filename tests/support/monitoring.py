@@ -116,6 +116,7 @@ def prometheus(folder, port, target_ports):
     config = load_yaml(folder / "prometheus.yml")
     config["global"] |= {"scrape_interval": "1s", "evaluation_interval": "1s"}
     (job,) = config["scrape_configs"]
+    del job["dns_sd_configs"]
     job["static_configs"] = [{"targets": [f"127.0.0.1:{each}" for each in target_ports]}]
     (folder / "prometheus.yml").write_text(yaml.safe_dump(config))
     command = [
