@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # mypy and import-linter read a copy of the source in its installed shape.
 TREE := build/lint
 
-.PHONY: demo test test-cluster lint wheel-check broker
+.PHONY: demo test test-cluster test-openadr lint wheel-check broker
 
 demo: $(VENV)/.run
 	$(BIN)/crb demo
@@ -15,6 +15,10 @@ test: $(VENV)/.test
 # Three Kafka nodes take too long for every run.
 test-cluster: $(VENV)/.test
 	$(BIN)/pytest -ra tests/failures/three_brokers.py
+
+# The real OpenADR server listens on every address, so it gets a network with only loopback.
+test-openadr: $(VENV)/.test
+	$(BIN)/python -m tests.support.vtn_tools $(BIN)/pytest -ra tests/openadr
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
