@@ -34,7 +34,10 @@ class Refused(InputError):
 
 
 class Message(BaseModel):
-    model_config = ConfigDict(extra="ignore", strict=True, use_attribute_docstrings=True)
+    # Ids seldom repeat within a record, so to cache them would only cost time.
+    model_config = ConfigDict(
+        extra="ignore", strict=True, cache_strings="keys", use_attribute_docstrings=True
+    )
 
     version: Literal[1] = 1
     """The version of the message's format."""

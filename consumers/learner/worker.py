@@ -102,10 +102,12 @@ class Learner:
 
     def _catch_up(self) -> None:
         self._quiet = True
-        self.intake.read_decisions(self._note_decision)
-        self.intake.read_contexts()
         if self.intake.read_users("enrollments"):
             self._note_news(1)
+        if not self._solve_began_s:  # Later, each epoch has done it.
+            self.engine.users.roster.sorted_rows()  # A decision's users are then found quickly.
+        self.intake.read_decisions(self._note_decision)
+        self.intake.read_contexts()
         self.intake.read_outcomes(self._note_change)
         self.session.caught_up()
 

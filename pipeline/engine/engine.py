@@ -52,7 +52,7 @@ class Engine:
         self.program, self.place = program, place
         self._store = EvidenceStore(runner or Runner())
         self.calendar = Calendar(program)
-        self.users = Users(program, self.calendar, decides)
+        self.users = Users(program, self.calendar, decides, place)
         self.history = History(program, self.calendar, self.users, decides, learns, place)
         self.pending = PendingOutcomes(self.calendar, program.lateness_us)
 

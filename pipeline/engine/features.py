@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from crb.pipeline.arrays import UNKNOWN, Bools, Ints, Saved
+from crb.pipeline.arrays import UNKNOWN, Bools, Ints, Place, Saved, in_memory
 from crb.pipeline.engine.columns import BadRows
 from crb.pipeline.records.features import LOAD_KW, UserFeatures, label_code, number_codes
 from crb.pipeline.records.timeline import Horizons, Timeline, pack_facts
@@ -15,11 +15,15 @@ from crb.schemas.fields import MAX_FEATURES, MAX_ID_LENGTH, MAX_KWH
 class FeatureStore:
     """A feature keeps its value until an enrollment names it again."""
 
-    def __init__(self, saved: Saved | None = None) -> None:
+    def __init__(self, saved: Saved | None = None, place: Place = in_memory) -> None:
         self._timelines = {name: Timeline(facts) for name, facts in (saved or {}).get("named", ())}
+        self._place = place
+        # Each timeline's size when it was last placed, and when it last forgot.
+        self._placed = {name: timeline.size for name, timeline in self._timelines.items()}
+        self._thinned: dict[str, int] = {}
 
     def save(self) -> Saved:
-        return {"named": [(name, timeline.facts) for name, timeline in self._timelines.items()]}
+        return {"named": [(name, self._in_place(name).facts) for name in self._timelines]}
 
     def take(
         self, features: Any, users: Ints, observed_us: Ints, received_us: Ints
@@ -36,6 +40,8 @@ class FeatureStore:
                 good = rows[~bad]
                 facts = pack_facts(users[good], observed_us[good], received_us[good], codes[~bad])
                 self._timelines.setdefault(name, Timeline()).add(facts)
+                if self._timelines[name].size > 2 * self._placed.get(name, 0):
+                    self._in_place(name)
         refused = np.isin(np.arange(len(users)), list(problems))
         return [BadRows(refused, "invalid", lambda row: f"{problems[row]}; the rest was taken")]
 
@@ -43,9 +49,9 @@ class FeatureStore:
         self, known_us: int, live: bool, users: Ints, names: Sequence[str] | None = None
     ) -> UserFeatures:
         codes = {}
-        for name, timeline in self._timelines.items():
+        for name in self._timelines:
             if names is None or name in names:
-                facts = timeline.in_force(known_us, known_us, live)
+                facts = self._in_place(name).in_force(known_us, known_us, live)
                 everyone = np.full(
                     max(facts["row"].max(initial=0), users.max(initial=0)) + 1, UNKNOWN
                 )
@@ -54,8 +60,18 @@ class FeatureStore:
         return UserFeatures.decode(codes)
 
     def forget_before(self, horizons: Horizons) -> None:
-        for timeline in self._timelines.values():
-            timeline.forget_before(horizons)
+        """Only where there is news, which is enough to bound the memory."""
+        for name, timeline in self._timelines.items():
+            if timeline.size != self._thinned.get(name):
+                timeline.forget_before(horizons)
+                self._thinned[name] = self._in_place(name).size
+
+    def _in_place(self, name: str) -> Timeline:
+        timeline = self._timelines[name]
+        if timeline.size != self._placed.get(name):
+            timeline = self._timelines[name] = Timeline(self._place(timeline.facts))
+            self._placed[name] = timeline.size
+        return timeline
 
     def _fault(self, name: str, values: int, users: int) -> str | None:
         if not 0 < len(name) <= MAX_ID_LENGTH or not name.isprintable():

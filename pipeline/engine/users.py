@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from crb.pipeline.arrays import UNKNOWN, Ints, Saved
+from crb.pipeline.arrays import UNKNOWN, Ints, Place, Saved
 from crb.pipeline.engine.calendar import Calendar
 from crb.pipeline.engine.columns import BadRows, micros
 from crb.pipeline.engine.features import FeatureStore
@@ -21,16 +21,16 @@ _STATES_AT_LEAST = 2_000_000
 
 
 class Users:
-    def __init__(self, program: Program, calendar: Calendar, decides: bool) -> None:
+    def __init__(self, program: Program, calendar: Calendar, decides: bool, place: Place) -> None:
         """Unless it `decides`, it keeps only the users' features: decisions tell the rest."""
         self.roster = Roster()
         self.cohorts = Roster()
         self.directory = Directory()
-        self.features = FeatureStore()
+        self.features = FeatureStore(place=place)
         # When a record came that may have been the user's opt-out, and could not be read.
         self.unread_opt_outs: dict[str, int] = {}
         self._program, self._calendar, self._decides = program, calendar, decides
-        self._states_after_thinning = 0
+        self._states_after_thinning, self._place = 0, place
 
     def enroll(self, batch: EnrollmentBatch, received_us: Ints) -> list[BadRows]:
         users, observed_us = self.roster.add(batch.user_id), micros(batch, "observed_at")
@@ -116,7 +116,7 @@ class Users:
 
     def restore(self, saved: Saved) -> None:
         self.roster, self.cohorts = Roster.unpack(saved["ids"]), Roster.unpack(saved["cohorts"])
-        self.features = FeatureStore(saved.get("features"))
+        self.features = FeatureStore(saved.get("features"), self._place)
         self.directory = Directory(saved["timelines"])
         self.unread_opt_outs = dict(saved.get("unread", ()))
 

@@ -73,8 +73,10 @@ class Entry:
         self.writes += 1
 
     def add_outcomes(self, outcomes: Outcomes, keep_replaced: bool = False) -> None:
-        held = self._outcomes_of(np.unique(outcomes["row"]))
-        latest, replaced = _split_latest(np.concatenate([held, outcomes]))
+        held = self._outcomes_of(outcomes["row"])
+        latest, replaced = _split_latest(
+            np.concatenate([held, outcomes]) if len(held) else outcomes
+        )
         for name in ("observed_us", "signalled", "reduction_kwh"):
             self.write(name, latest["row"], latest[name], len(self.columns.get("status", ())) - 1)
         if keep_replaced and len(replaced):
@@ -119,7 +121,7 @@ class Entry:
         return int(times_us[times_us > moment_us].min())
 
     def _outcomes_of(self, rows: Ints) -> Outcomes:
-        rows = rows[self.read("observed_us", rows) != NEVER]
+        rows = np.unique(rows[self.read("observed_us", rows) != NEVER])
         columns = (self.read(name, rows) for name in ("observed_us", "signalled", "reduction_kwh"))
         return pack_outcomes(rows, *columns)
 

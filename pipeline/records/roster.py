@@ -1,5 +1,6 @@
 """Gives each name a row, so that everything else can work on arrays."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from itertools import repeat
 from typing import Self
@@ -9,6 +10,8 @@ from numpy.typing import NDArray
 from pydantic_core import from_json, to_json
 
 from crb.pipeline.arrays import UNKNOWN, Ints
+
+_LEAST_RUN = 64
 
 
 class Roster:
@@ -25,6 +28,7 @@ class Roster:
         self.names = list(names)
         self._rows = {name: row for row, name in enumerate(names)}
         self._sorted: Ints = np.empty(0, np.int32)
+        self._sorted_names: list[str] = []
 
     @classmethod
     def unpack(cls, packed: NDArray[np.uint8]) -> Self:
@@ -39,6 +43,8 @@ class Roster:
 
     def find(self, names: Sequence[str | None]) -> Ints:
         """Each name's row, or UNKNOWN."""
+        if (run := self._run_of(names)) is not None:
+            return run
         rows = map(self._rows.get, names, repeat(UNKNOWN))  # type: ignore[arg-type]
         return np.fromiter(rows, np.int32, len(names))
 
@@ -58,7 +64,16 @@ class Roster:
         if len(self._sorted) < len(self):
             nearly_sorted = [*self._sorted.tolist(), *range(len(self._sorted), len(self))]
             self._sorted = np.array(sorted(nearly_sorted, key=self.names.__getitem__), np.int32)
+            self._sorted_names = self.names_of(self._sorted)
         return self._sorted
 
     def names_of(self, rows: Ints) -> list[str]:
         return list(map(self.names.__getitem__, rows.tolist()))
+
+    def _run_of(self, names: Sequence[str | None]) -> Ints | None:
+        """Decisions list users in order, as do many files. To see that is quicker than a search."""
+        if len(names) < _LEAST_RUN or (first := names[0]) is None:
+            return None
+        start = bisect_left(self._sorted_names, first)
+        run = slice(start, start + len(names))
+        return self._sorted[run].copy() if self._sorted_names[run] == names else None

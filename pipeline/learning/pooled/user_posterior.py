@@ -139,14 +139,18 @@ def reweigh(
 
 
 def _normals(dispersion: float) -> Floats:
-    """[5, K]: weights, means and variances, and how the last two move with log `dispersion`."""
+    """[5, K + 1]: weights, means and variances, and how the last two move with log `dispersion`.
+
+    The last is one normal with the moments of the whole, which is all that matters without data.
+    """
     means = np.exp(dispersion * _NODES)
     means /= _NODE_WEIGHTS @ means
     slopes = dispersion * (_NODES - (_NODE_WEIGHTS * means) @ _NODES)
     variances = (dispersion * _WIDTH * means) ** 2
     weights = _NODE_WEIGHTS * (1 - _OUTLIER_CHANCE)
     usual = np.stack([weights, means, variances, means * slopes, 2 * variances * (1 + slopes)])
-    return np.column_stack([usual, [_OUTLIER_CHANCE, 1, _OUTLIER_SD**2, 0, 0]])
+    mixture = np.column_stack([usual, [_OUTLIER_CHANCE, 1, _OUTLIER_SD**2, 0, 0]])
+    return np.column_stack([mixture, [1, 1, mixture[0] @ (mixture[1] ** 2 + mixture[2]) - 1, 0, 0]])
 
 
 @kernel
@@ -174,6 +178,7 @@ def _integrate(
             weight += precisions[at]
             total += precisions[at] * values[at]
         to_bias = bias_variance / (1 + bias_variance * weight)
+        least, most = (0, count - 1) if first[user + 1] > first[user] else (count - 1, count)
 
         for group in range(groups):
             overlap, precision, score = 0.0, 0.0, 0.0
@@ -187,7 +192,7 @@ def _integrate(
             precision = max(precision - to_bias * overlap**2, 0.0) * size**2
             score = (score - to_bias * overlap * total) * size
             informed[group], largest = precision, 0.0
-            for k in range(count):
+            for k in range(least, most):
                 mean, variance = normals[1, k], normals[2, k]
                 pull = score - precision * mean
                 exponents[k] = mean * (score + pull) + variance * pull**2 / (
@@ -195,7 +200,7 @@ def _integrate(
                 )
                 largest = max(largest, exponents[k])
             mass, sizes, squares, by_size, by_dispersion = 0.0, 0.0, 0.0, 0.0, 0.0
-            for k in range(count):
+            for k in range(least, most):
                 mean, variance = normals[1, k], normals[2, k]
                 kept = 1 / (1 + precision * variance)
                 share = (
