@@ -30,6 +30,8 @@ budget = 0.2
 discount = 0.97  # What the next event is worth against this one.
 epoch_events = 1  # The learner solves anew after this many events.
 lateness_days = 60  # An outcome observed later than this after its event is refused.
+# With limits in [rules], the plan spreads each user's signals over the events still to come.
+# season = {{ start = "06-01", end = "09-30", events = 20 }}
 
 [contexts]
 {contexts}
@@ -58,11 +60,6 @@ control_share = 0.03  # Left unsignalled at random. Measuring savings and backte
 # signal_cost = 0.5  # This and the next may be tables by context, like the budget.
 # value_per_kwh = 1.0
 # fill_budget = true  # Signal even users who are expected to cost more than they give.
-
-# [season]  # The plan spreads each user's signals over the events still to come.
-# start = "06-01"
-# end = "09-30"
-# events = 20  # Or a table by context.
 """
 
 _SIMULATION = """

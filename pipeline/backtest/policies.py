@@ -18,9 +18,9 @@ from crb.schemas.program import Contexts, Program
 LOGGED = "logged"
 POLICIES = ("learner", "paper-learner", "myopic", "restless", "largest", "random")
 
-# In a large fleet the paper's learner would cost more than all the others together. So it learns
-# anew only when the events have grown by this factor.
-_PAPER_GROWTH = 1.25
+# In a large fleet, learning after every event would take nearly all of the time and change little.
+# So a policy learns anew only when the events have grown by its factor.
+_GROWTH = {"learner": 1.1, "paper-learner": 1.25, "restless": 1.25}
 
 
 @dataclass(frozen=True)
@@ -73,8 +73,8 @@ class Scorer:
         if last and last.labels == labels:
             held, large = last.held, len(epoch.user_ids) >= LARGE_FLEET
             same = (epoch.number, epoch.as_of_us) == (last.epoch, last.as_of_us)
-            recent = epoch.number < _PAPER_GROWTH * last.epoch
-            if same or (policy == "paper-learner" and large and recent):
+            recent = last.epoch < epoch.number < round(_GROWTH[policy] * last.epoch, 6)
+            if same or (large and recent):
                 return held
         if policy == "restless":
             program, evidence = _context_blind(program, epoch.evidence)

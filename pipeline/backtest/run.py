@@ -63,8 +63,9 @@ def backtest(
         )
     if len(log.user_ids) >= LARGE_FLEET:
         warnings.append(
-            "To save time on so large a fleet, paper-learner learned anew only when the events "
-            "had grown by a quarter, which understates it a little."
+            "To save time on so large a fleet, the learner learned anew only when the events had "
+            "grown by a tenth, and paper-learner and restless by a quarter. That understates them "
+            "a little."
         )
     return Backtest(
         users=len(log.user_ids),
