@@ -19,8 +19,9 @@ _NEARLY_UNIQUE = 0.8
 _FEWEST_USERS = 10
 _PERSONAL = re.compile(
     r"((first|last|full|given|family|sur|user|customer|contact|account|holder)_?)*name"
-    r"|.*(address|street|mail|phone|mobile|iban|note|comment|remark).*"
+    r"|.*(address|street|mail|phone|mobile|iban).*"
 )
+_FREE_TEXT = re.compile(r"(.*_)?(note|comment|remark)s?(_.*)?")
 
 
 @dataclass(frozen=True)
@@ -63,13 +64,28 @@ def user_features(table: Table, notes: list[str]) -> list[pl.Series]:
             notes.append(f"left out the column {name}, whose numbers are too large to be measures")
         elif cells.dtype != pl.String:
             features.append(cells.cast(pl.Float64))
+        elif _FREE_TEXT.fullmatch(name):
+            notes.append(f"left out the column {name}, which holds free text")
         elif _identifies(cells, table.frame["user_id"]):
             notes.append(f"left out the column {name}, whose text is nearly unique to each user")
         else:
-            features.append(cells)
+            features.append(_spelt_alike(cells, notes))
     if beyond := [each.name for each in features[MAX_FEATURES:]]:
         notes.append(f"left out the features after the first {MAX_FEATURES}: {some(beyond)}")
     return features[:MAX_FEATURES]
+
+
+def _spelt_alike(labels: pl.Series, notes: list[str]) -> pl.Series:
+    """Labels that people type as "Gas", "GAS" and "gas." are one, in its commonest spelling."""
+    counts = labels.drop_nulls().alias("label").value_counts()
+    counts = counts.sort("count", "label", descending=True)
+    key = pl.col("label").str.normalize("NFKC").str.to_lowercase().str.strip_chars_end(".")
+    others = counts.select("label", usual=pl.col("label").first().over(key))
+    others = others.filter(pl.col("label") != pl.col("usual"))
+    if len(others):
+        pairs = [f"{label!r} as {usual!r}" for label, usual in others.rows()]
+        notes.append(f"in the column {labels.name}, read {some(pairs, 3)}")
+    return labels.replace(others["label"], others["usual"])
 
 
 def _identifies(labels: pl.Series, user_ids: pl.Series) -> bool:

@@ -70,3 +70,14 @@ def test_zones_are_kept_even_where_they_are_too_many_to_be_a_feature(tmp_path):
     assert users.zones == {f"u{n}": f"0{n}" for n in range(12)}
     assert users.frame.columns == ["user_id"]
     assert read(tmp_path, "user,rooms", "a,3").zones == {}
+
+
+def test_remarks_are_no_feature_even_where_they_repeat(tmp_path):
+    users = read(tmp_path, "user,rooms,Agent notes", "a,3,call back", "b,4,call back")
+    assert users.frame.columns == ["user_id", "rooms"]
+
+
+def test_a_label_takes_its_commonest_spelling(tmp_path):
+    users = read(tmp_path, "user,heating", "a,GAS", "b,Gas", "c,Gas", "d,gas.", "e,oil", "f,")
+    assert users.frame["heating"].to_list() == ["Gas"] * 4 + ["oil", None]
+    assert "'GAS' as 'Gas'" in "".join(users.notes)
