@@ -1,4 +1,4 @@
-"""The one reader of people's tables. docs/data.md lists the forms that it takes."""
+"""The one reader of people's tables. docs/files.md lists the forms that it takes."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
