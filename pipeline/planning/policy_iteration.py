@@ -15,10 +15,10 @@ _MOST_IMPROVEMENTS = 100
 def exact_start(
     transitions: Floats, rewards: Floats, chain: Chain, lam: Floats, gains: Floats
 ) -> tuple[Floats, Floats]:
-    """V [G·S] and x [G·S] of the best policy, found from a guess at Q(1) − Q(0), `gains` [G·S]."""
+    """V [G, S] and x [G, S] of the best policy, from a guess at Q(1) − Q(0), `gains` [G·S]."""
     contexts, states = chain.initial.shape
     pairs = np.arange(contexts * states)
-    p = transitions.reshape(contexts, states, 2, 1, states)
+    p = transitions.astype(np.float64).reshape(contexts, states, 2, 1, states)
     p = p / p.sum(axis=-1, keepdims=True)
     moves = (p * chain.discounted[:, None, None, :, None]).reshape(len(pairs), 2, len(pairs))
     charge = np.repeat(lam, states)
@@ -37,4 +37,5 @@ def exact_start(
 
     x = np.maximum(np.linalg.solve(system.T, chain.initial.ravel()), 0).reshape(contexts, states)
     x *= (chain.events / np.maximum(x.sum(axis=1), np.finfo(float).tiny))[:, None]
-    return v - np.repeat(v[::states], states), x.ravel()
+    v = v.reshape(contexts, states)
+    return v - v[:, :1], x

@@ -15,7 +15,8 @@ import numpy as np
 from crb.pipeline.arrays import Floats, Ints
 from crb.pipeline.planning import sweeps
 from crb.pipeline.planning.chain import Chain
-from crb.pipeline.planning.lanes import LANES
+from crb.pipeline.planning.corrections import Singles, new_singles
+from crb.pipeline.planning.lanes import LANES, aligned_zeros
 from crb.pipeline.planning.policy_iteration import exact_start
 from crb.pipeline.planning.problem import Problem
 from crb.pipeline.planning.totals import SIGNALS
@@ -24,17 +25,20 @@ from crb.schemas.errors import InputError
 _BLOCK_BYTES = 4 << 20
 _LEAST_BYTES_FOR_THREAD = 1 << 20
 _MOST_THREADS = 16
+_NO_FLOAT32, _NO_FLOAT64 = (np.frombuffer(b"", kind).reshape(0, 0) for kind in ("f4", "f8"))
 
 
 @dataclass(frozen=True)
 class _Block:
     """The n distinct users among some consecutive ones."""
 
-    copies: Ints  # For each of the consecutive users, which of the n they are.
+    copies: (
+        Ints | None
+    )  # For each of the consecutive users, which of the n they are, if n is fewer.
     transitions: Floats  # [n, G·S·2·S]
     rewards: Floats  # [n, G·S·2]
-    values: Floats  # [tiles, G·S, LANES]
-    occupancy: Floats  # [tiles, G·S, LANES]
+    values: Floats  # [tiles, G, S, LANES]
+    occupancy: Floats  # [tiles, G, S, LANES]
 
 
 class Subproblems:
@@ -98,15 +102,15 @@ class Subproblems:
         gains: Floats | None,
         failed: Event,
     ) -> None:
-        tile = sweeps.new_tile(*self._chain.initial.shape)
+        tile = sweeps.new_tile(self._chain), new_singles(self._chain)
         try:
             for first, lam in jobs:
                 if failed.is_set():
                     return
                 rows = slice(first, min(first + self._block_users, self.users))
-                own, totals[rows] = _respond(self._block(rows), self._chain, lam, accuracy, tile)
-                if gains is not None:
-                    gains[rows] = own.reshape(-1, *self._chain.initial.shape)
+                own = np.empty_like(self.gains[rows]) if gains is None else gains[rows]
+                out = own.reshape(len(own), -1), totals[rows]
+                _respond(self._block(rows), self._chain, lam, accuracy, tile, *out)
         except BaseException:
             failed.set()
             raise
@@ -121,45 +125,50 @@ class Subproblems:
             models[0].reshape(users, pairs * 2 * states), models[1].reshape(users, pairs * 2)
         )
         tiles = -(-len(rewards) // LANES)
-        values, occupancy = sweeps.aligned_zeros(2 * tiles * pairs).reshape(2, tiles, pairs, LANES)
-        occupancy += np.repeat(self._chain.events / states, states)[:, None]
-        block = _Block(copies, _for_kernel(transitions), _for_kernel(rewards), values, occupancy)
+        values, occupancy = aligned_zeros((2, tiles, *self._chain.initial.shape))
+        occupancy[:] = (self._chain.events / states)[:, None, None]
+        block = _Block(copies, transitions, _for_kernel(rewards, np.float64), values, occupancy)
         if self._held is not None:
             self._held[rows.start] = block
         return block
 
 
 def _respond(
-    block: _Block, chain: Chain, lam: Floats, accuracy: float, tile: sweeps.Tile
-) -> tuple[Floats, Floats]:
-    """Gains and totals for each of the block's consecutive users."""
-    users, pairs = len(block.rewards), chain.initial.size
-    gains, totals = np.empty((users, pairs)), np.empty((users, SIGNALS + len(lam)))
-    settled = np.empty(users, bool)
-    most_sweeps = 500 + 10 * pairs  # About where policy iteration becomes the cheaper way.
-    given = block.transitions, block.rewards, chain, lam, accuracy, most_sweeps, tile
+    block: _Block,
+    chain: Chain,
+    lam: Floats,
+    accuracy: float,
+    tile: tuple[sweeps.Tile, Singles],
+    gains: Floats,
+    totals: Floats,
+) -> None:
+    """Fills in the gains [n, G·S] and totals of the block's consecutive users."""
+    distinct = len(block.rewards)
+    settled = np.empty(distinct, bool)
+    most_sweeps = 250 + 5 * chain.initial.size  # About where policy iteration becomes cheaper.
+    given = *_by_type(block.transitions), block.rewards, chain, lam, accuracy, most_sweeps, *tile
     sweeps.respond(*given, block.values, block.occupancy, gains, totals, settled)
-    if not settled.all() and np.isfinite(totals).all():
+    if not settled.all() and np.isfinite(totals[:distinct]).all():
         for user in np.flatnonzero(~settled):
-            at = user // LANES, slice(None), user % LANES
+            at = user // LANES, ..., user % LANES
             block.values[at], block.occupancy[at] = exact_start(
                 block.transitions[user], block.rewards[user], chain, lam, gains[user]
             )
         sweeps.respond(*given, block.values, block.occupancy, gains, totals, settled)
-    return gains[block.copies], totals[block.copies]
+    if block.copies is not None:
+        gains[:], totals[:] = gains[block.copies], totals[block.copies]
 
 
-def _distinct(transitions: Floats, rewards: Floats) -> tuple[Floats, Floats, Ints]:
+def _distinct(transitions: Floats, rewards: Floats) -> tuple[Floats, Floats, Ints | None]:
     """Users about whom nothing has been learned yet share a model, which is solved only once."""
-    everyone = np.arange(len(rewards))
     prints = _fingerprints(rewards)
-    if len(np.unique(prints)) > len(prints) / 2:
-        return transitions, rewards, everyone
+    if np.count_nonzero(np.diff(np.sort(prints))) >= len(prints) // 2:
+        return transitions, rewards, None
     prints += _fingerprints(transitions)
     _, firsts, copies = np.unique(prints, return_index=True, return_inverse=True)
     twin = firsts[copies]
     same = (transitions == transitions[twin]).all(axis=1) & (rewards == rewards[twin]).all(axis=1)
-    kept, copies = np.unique(np.where(same, twin, everyone), return_inverse=True)
+    kept, copies = np.unique(np.where(same, twin, np.arange(len(twin))), return_inverse=True)
     return transitions[kept], rewards[kept], copies
 
 
@@ -172,9 +181,16 @@ def user_bytes(problem: Problem) -> int:
     return 16 * problem.contexts * problem.states * (problem.states + 2)
 
 
-def _for_kernel(array: Floats) -> Floats:
+def _by_type(transitions: Floats) -> tuple[Floats, Floats]:
+    """As float32 and as float64. The one that they are not has no rows."""
+    if transitions.dtype == np.float32:
+        return _for_kernel(transitions, np.float32), _NO_FLOAT64
+    return _NO_FLOAT32, _for_kernel(transitions, np.float64)
+
+
+def _for_kernel(array: Floats, dtype: type) -> Floats:
     """Always the same numba type, so that the kernel is compiled once."""
-    view = np.require(array, np.float64, ["C", "A", "E"]).view()
+    view: Floats = np.require(array, dtype, ["C", "A", "E"]).view()
     view.flags.writeable = False
     return view
 

@@ -2,7 +2,7 @@
 
 P[g, s, a, s'] and R[g, s, a] are a user's transitions and rewards, Γ the context chain, β the
 discount, μ the initial distribution, M = (I − βΓ)⁻¹, and B[g] the discounted number of events in
-context g. Eight users are worked on at once, so every array here is [rows, LANES].
+context g. Eight users are worked on at once, so a tile's arrays have the lanes as one more axis.
 
 Values. T is the Bellman operator with λ[g] charged for a signal. Signals do not move the context,
 so for any V at all, with d = TV − V,
@@ -20,9 +20,12 @@ x with Σ_s x[g, s] = B[g] and residual ρ, the visits misplaced in context g ar
 
 The policy's signals are rounded up by e, and its reward down.
 
-Both iterations update one context at a time and overshoot, with momentum, which saves most of
-their sweeps. The bounds are read from a last sweep with a stride of 0. A lane that is done keeps
-that stride, so no result depends on the users beside it, and identical users tie exactly.
+V and x are found by iterative refinement. The residual, and so each bound, is computed here in
+float64. While it is too large, `corrections.py` finds a correction in float32, which gains up to
+six digits a round. A lane that is done is left as it is, so identical users tie exactly.
+
+Numba's cache notices a change to this file alone. After one to `corrections.py` or `lanes.py`,
+delete `__pycache__/*.nb?`.
 """
 
 from typing import Any, NamedTuple
@@ -32,290 +35,255 @@ import numpy as np
 from crb.pipeline.arrays import Bools, Floats
 from crb.pipeline.planning.chain import Chain
 from crb.pipeline.planning.compiled import kernel, step
-from crb.pipeline.planning.lanes import LANES, any_above, fma, if_above, load, spread, store
+from crb.pipeline.planning.corrections import RAREST, Singles, correct_occupancy, correct_values
+from crb.pipeline.planning.lanes import (
+    LANES,
+    aligned_zeros,
+    any_above,
+    double,
+    fma,
+    gather,
+    if_above,
+    in_lanes,
+    load,
+    multiply,
+    single,
+    store,
+)
 from crb.pipeline.planning.totals import IDLE_REWARD, MAGNITUDE, REWARD, SIGNALS, VALUE
 
 ROUNDING = 2.0**-52
-_OVER_RELAXATION = 1.4
-_MOMENTUM = 0.2
-_LEAST_PROGRESS = 0.6  # What a trial must multiply the error by, at most.
-_SWEEPS_ON_TRIAL = 8
+_MOST_ROUNDS = 4
+_WILDEST_CORRECTION = 1e9
+_MARGIN = 0.7  # A correction aims a little lower than it must, as a second round costs more.
 
 
 class Tile(NamedTuple):
-    p: Floats  # G·S·2·S rows
-    r: Floats  # G·S·2 rows
-    chosen: Floats  # G·S·S rows: P under the greedy policy
-    gain: Floats  # G·S rows: Q(1) − Q(0) before the charge for the signal
-    leaving: Floats  # G·S rows: Pᵀx, before the context moves
-    momentum: Floats  # G·S rows: the last change made to V or x
-    scratch: Floats  # 3·S rows
-    by_context: Floats  # 2·G rows: the reward's span in each context, then |ρ|₁
-    totals: Floats  # SIGNALS + G rows
-    errors: Floats  # 2 rows: the values' and the occupancy's, less what is allowed
+    """Working memory in float64."""
+
+    forward: Floats  # [G, G], βΓ
+    backward: Floats  # [G, G], its transpose
+    p: Floats  # [G, S', S·2]
+    r: Floats  # [G·S·2]
+    chosen: Floats  # [G, S, S']: P under the greedy policy
+    gain: Floats  # [G·S]: Q(1) − Q(0) before the charge for the signal
+    residual: Floats  # [G·S·2] for values: d for each action. Then [G·S]: ρ
+    leaving: Floats  # [G, S]: Pᵀx, before the context moves
+    mixed: Floats  # [S]
+    q: Floats  # [S·2]
+    by_context: Floats  # [G]: |ρ|₁
+    totals: Floats  # [SIGNALS + G]
 
 
-def new_tile(contexts: int, states: int) -> Tile:
-    """Working memory for one thread. It is aligned, so that no row straddles two cache lines."""
-    pairs = contexts * states
-    rows = [2 * pairs * states, 2 * pairs, pairs * states, pairs, pairs, pairs, 3 * states]
-    rows += [2 * contexts, SIGNALS + contexts, 2]
-    return Tile(*np.split(aligned_zeros(sum(rows)), np.cumsum(rows[:-1])))
-
-
-def aligned_zeros(rows: int) -> Floats:
-    memory = np.zeros((rows + 1) * LANES)
-    skip = -memory.ctypes.data // memory.itemsize % LANES
-    return memory[skip : skip + rows * LANES].reshape(rows, LANES)
+def new_tile(chain: Chain) -> Tile:
+    g, s = chain.initial.shape
+    shapes = (g, s, 2 * s), (2 * g * s,), (g, s, s), (g * s,), (2 * g * s,), (g, s), (s,), (2 * s,)
+    arrays = map(aligned_zeros, (*shapes, (g,), (SIGNALS + g,)))
+    return Tile(in_lanes(chain.discounted), in_lanes(chain.discounted.T), *arrays)
 
 
 @kernel
 def respond(
-    transitions: Floats,  # [n, G·S·2·S]
+    narrow: Floats,  # [n, G·S·2·S]: the transitions if they are float32, or else no rows
+    wide: Floats,  # The same for float64. One kernel for both is compiled in half the time.
     rewards: Floats,  # [n, G·S·2]
     chain: Chain,
     lam: Floats,  # [G]; infinite where nobody may be signalled
     accuracy: float,
-    most_sweeps: int,
+    most_sweeps: int,  # In each round
     tile: Tile,
-    values: Floats,  # [tiles, G·S, LANES], where iteration starts and ends
+    work: Singles,
+    values: Floats,  # [tiles, G, S, LANES], where iteration starts and ends
     occupancy: Floats,  # The same
     gains: Floats,  # [n, G·S], out
     totals: Floats,  # [n, SIGNALS + G], out
     settled: Bools,  # [n], out: whether `accuracy` was reached
 ) -> None:
-    users = len(transitions)
+    contexts, states = chain.initial.shape
+    rounding = 2 * (contexts + states) * ROUNDING
     for number in range(len(values)):
-        first = number * LANES
-        _gather(transitions, first, tile.p)
-        _gather(rewards, first, tile.r)
-        _prepare(tile, chain)
-        _iterate_values(tile, chain, lam, values[number], accuracy, most_sweeps)
-        _iterate_occupancy(tile, chain, lam, occupancy[number], accuracy, most_sweeps)
-        _add_up(tile, chain, lam, occupancy[number])
-        for lane in range(min(LANES, users - first)):
+        first, v, x = number * LANES, values[number], occupancy[number]
+        if len(narrow):
+            _read_transitions(narrow, first, tile.p, work.p)
+        else:
+            _read_transitions(wide, first, tile.p, work.p)
+        spread = _read_rewards(rewards, first, tile, chain.events)
+
+        allowed = max(spread * accuracy, load(tile.totals, MAGNITUDE) * (rounding / chain.horizon))
+        for rounds in range(_MOST_ROUNDS + 1):
+            error = _measure_values(tile, chain, lam, v, rounding)
+            if rounds == _MOST_ROUNDS or not any_above(error, allowed):
+                break
+            goal = _hand_over(tile.residual, work.residual, len(tile.r), error, allowed)
+            correct_values(work, goal, most_sweeps)
+            _apply(work.delta, error, v)
+        excess = error - allowed
+
+        _choose(tile, work.chosen, lam)
+        # A residual in one context misplaces visits for as long as the discount lasts.
+        allowed = double(max(4 * accuracy / chain.horizon, rounding))
+        for rounds in range(_MOST_ROUNDS + 1):
+            error = _measure_occupancy(tile, chain, x)
+            if rounds == _MOST_ROUNDS or not any_above(error, allowed):
+                break
+            goal = _hand_over(tile.residual, work.residual, len(tile.gain), error, allowed)
+            correct_occupancy(work, goal, most_sweeps)
+            _apply(work.delta, error, x)
+        _add_up(tile, chain, lam, x)
+
+        store(tile.mixed, 0, max(excess, error - allowed))
+        for lane in range(min(LANES, len(rewards) - first)):
             for row in range(gains.shape[1]):
                 gains[first + lane, row] = tile.gain[row, lane]
             for row in range(totals.shape[1]):
                 totals[first + lane, row] = tile.totals[row, lane]
-            settled[first + lane] = tile.errors[0, lane] <= 0 and tile.errors[1, lane] <= 0
+            settled[first + lane] = tile.mixed[0, lane] <= 0
 
 
 @step
-def _gather(source: Floats, first: int, rows: Floats) -> None:
-    """Puts users side by side. The last user fills any spare lanes."""
-    last = len(source) - 1
-    for row in range(len(rows)):
-        for lane in range(LANES):
-            rows[row, lane] = source[np.uintp(min(first + lane, last)), row]
+def _read_transitions(source: Floats, first: int, p: Floats, rounded: Floats) -> None:
+    """Puts users side by side, and rescales the rows of P to sum to 1."""
+    contexts, states, rows = p.shape[:3]
+    for g in range(contexts):
+        for row in range(rows):
+            total, start = double(0.0), g * states * rows + row
+            for t in range(states):
+                chance = double(gather(source, first, (g * rows + row) * states + t))
+                store(p, start + t * rows, chance)
+                total = total + chance
+            scale = 1.0 / total
+            for t in range(states):
+                chance = load(p, start + t * rows) * scale
+                store(p, start + t * rows, chance)
+                store(rounded, start + t * rows, chance)
 
 
 @step
-def _prepare(tile: Tile, chain: Chain) -> None:
-    """Rescales the rows of P to sum to 1, and measures R.
+def _read_rewards(source: Floats, first: int, tile: Tile, events: Floats) -> Any:
+    """Puts users side by side, measures R, and returns its widest span within a context.
 
     A signal's cost does not count in R's size, as a huge one may only be there to forbid it.
     """
-    contexts, states = chain.initial.shape
-    p, r, zero = tile.p, tile.r, spread(0.0)
-    for row in range(len(r)):
-        total = zero
-        for t in range(states):
-            total = total + load(p, row * states + t)
-        scale = spread(1.0) / total
-        for t in range(states):
-            store(p, row * states + t, load(p, row * states + t) * scale)
-
-    idle = magnitude = zero
-    for g in range(contexts):
-        low = high = low_idle = load(r, 2 * g * states)
+    states = len(tile.mixed)
+    idle = magnitude = span = double(0.0)
+    for g in range(len(events)):
+        low, high = double(np.inf), double(-np.inf)
         for i in range(g * states, (g + 1) * states):
-            r0, r1 = load(r, 2 * i), load(r, 2 * i + 1)
-            low_idle = min(low_idle, r0)
+            r0, r1 = gather(source, first, 2 * i), gather(source, first, 2 * i + 1)
+            store(tile.r, 2 * i, r0)
+            store(tile.r, 2 * i + 1, r1)
             low, high = min(low, r0), max(high, max(r0, r1))
-        store(tile.by_context, g, high - low)
-        idle = fma(spread(chain.events[g]), low_idle, idle)
-        magnitude = fma(spread(chain.events[g]), max(high, zero - low), magnitude)
+        span = max(span, high - low)
+        idle = fma(events[g], low, idle)
+        magnitude = fma(events[g], max(high, 0.0 - low), magnitude)
     store(tile.totals, IDLE_REWARD, idle)
     store(tile.totals, MAGNITUDE, magnitude)
+    return span
 
 
 @step
-def _mix(weights: Floats, source: Floats, mixed: Floats) -> None:
-    """mixed[s] = Σ_h weights[h] source[h, s], four states at a time to keep the processor busy."""
-    states = len(mixed)
-    for s in range(0, states - 3, 4):
-        a = b = c = d = spread(0.0)
-        for h in range(len(weights)):
-            weight, i = spread(weights[h]), h * states + s
-            a, b = fma(weight, load(source, i), a), fma(weight, load(source, i + 1), b)
-            c, d = fma(weight, load(source, i + 2), c), fma(weight, load(source, i + 3), d)
-        store(mixed, s, a)
-        store(mixed, s + 1, b)
-        store(mixed, s + 2, c)
-        store(mixed, s + 3, d)
-    for s in range(states - states % 4, states):
-        a = spread(0.0)
-        for h in range(len(weights)):
-            a = fma(spread(weights[h]), load(source, h * states + s), a)
-        store(mixed, s, a)
-
-
-@step
-def _multiply(matrix: Floats, g: int, vector: Floats, product: Floats) -> None:
-    """product = matrix[g] · vector, four rows at a time."""
-    rows, columns = len(product), len(vector)
-    for row in range(0, rows - 3, 4):
-        a = b = c = d = spread(0.0)
-        for t in range(columns):
-            weight, i = load(vector, t), (g * rows + row) * columns + t
-            a = fma(weight, load(matrix, i), a)
-            b = fma(weight, load(matrix, i + columns), b)
-            c = fma(weight, load(matrix, i + 2 * columns), c)
-            d = fma(weight, load(matrix, i + 3 * columns), d)
-        store(product, row, a)
-        store(product, row + 1, b)
-        store(product, row + 2, c)
-        store(product, row + 3, d)
-    for row in range(rows - rows % 4, rows):
-        a = spread(0.0)
-        for t in range(columns):
-            a = fma(load(vector, t), load(matrix, (g * rows + row) * columns + t), a)
-        store(product, row, a)
-
-
-@step
-def _iterate_values(
-    tile: Tile, chain: Chain, lam: Floats, v: Floats, accuracy: float, most_sweeps: int
-) -> None:
+def _measure_values(tile: Tile, chain: Chain, lam: Floats, v: Floats, rounding: float) -> Any:
+    """Fills in the gains, the residual and the upper bound, and returns the widest span of d."""
     contexts, states = chain.initial.shape
-    r, ahead, q, zero = tile.r, tile.scratch[:states], tile.scratch[states:], spread(0.0)
-    rounding = spread(2 * (contexts + states) * ROUNDING)
-    allowed = load(tile.totals, MAGNITUDE) * rounding / spread(chain.horizon)
+    r, q, residual = tile.r, tile.q, tile.residual
+    span = bound = largest = double(0.0)
     for g in range(contexts):
-        allowed = max(allowed, load(tile.by_context, g) * spread(accuracy))
-
-    stride, boost, previous = zero, spread(_OVER_RELAXATION), spread(np.inf)
-    for sweep in range(most_sweeps):
-        span = bound = zero
-        carry = _carry(stride)
-        for g in range(contexts - 1, -1, -1):  # Values flow backwards along a cycle of contexts.
-            _mix(chain.discounted[g], v, ahead)
-            _multiply(tile.p, g, ahead, q)
-            low, high, offset = spread(np.inf), spread(-np.inf), zero
-            for s in range(states):
-                i = g * states + s
-                q0, q1 = load(r, 2 * i) + load(q, 2 * s), load(r, 2 * i + 1) + load(q, 2 * s + 1)
-                store(tile.gain, i, q1 - q0)
-                change = max(q0, q1 - spread(lam[g])) - load(v, i)
-                low, high = min(low, change), max(high, change)
-                if s == 0:
-                    offset = change
-                _advance(v, i, stride * (change - offset), carry, tile.momentum)
-            span = max(span, high - low)
-            high = fma(rounding, max(high, zero - high), high)
-            bound = fma(spread(chain.events[g]), high, bound)
-        store(tile.totals, VALUE, bound)
-        store(tile.errors, 0, span - allowed)
-        if sweep == most_sweeps - 1 or not (any_above(span, allowed) or any_above(stride, zero)):
-            break
-        stride, boost, previous = _next_stride(sweep, most_sweeps, span, previous, allowed, boost)
-
-    bound, largest = load(tile.totals, VALUE), zero
-    for g in range(contexts):
-        for s in range(states):
-            value = load(v, g * states + s)
-            bound = fma(spread(chain.initial[g, s]), value, bound)
-            if chain.events[g] > 0:
-                largest = max(largest, max(value, zero - value))
-    store(tile.totals, VALUE, fma(rounding * spread(chain.horizon), largest, bound))
-
-
-@step
-def _carry(stride: Any) -> Any:
-    """The share of its last move that a lane repeats: none unless it is overshooting."""
-    return if_above(stride, spread(1.0), spread(_MOMENTUM), spread(0.0))
-
-
-@step
-def _advance(array: Floats, row: int, move: Any, carry: Any, momentum: Floats) -> None:
-    move = if_above(carry, spread(0.0), fma(carry, load(momentum, row), move), move)
-    store(momentum, row, move)
-    store(array, row, load(array, row) + move)
-
-
-@step
-def _next_stride(
-    sweep: int, most_sweeps: int, error: Any, previous: Any, allowed: Any, boost: Any
-) -> tuple[Any, Any, Any]:
-    """Each lane's stride, its overshoot, which ends when it stops paying, and the error to beat."""
-    if sweep % _SWEEPS_ON_TRIAL == 0:
-        boost = if_above(error, previous * spread(_LEAST_PROGRESS), spread(1.0), boost)
-        previous = error
-    if sweep == most_sweeps - 2:
-        return spread(0.0), boost, previous
-    return if_above(error, allowed, boost, spread(0.0)), boost, previous
-
-
-@step
-def _iterate_occupancy(
-    tile: Tile, chain: Chain, lam: Floats, x: Floats, accuracy: float, most_sweeps: int
-) -> None:
-    contexts, states = chain.initial.shape
-    p, chosen, leaving, arriving = tile.p, tile.chosen, tile.leaving, tile.scratch[:states]
-    zero = spread(0.0)
-    for g in range(contexts):
-        rows = slice(g * states, (g + 1) * states)
+        multiply(v, tile.forward[g], tile.mixed)
+        multiply(tile.p[g], tile.mixed, q)
+        low, high = double(np.inf), double(-np.inf)
         for s in range(states):
             i = g * states + s
-            for t in range(states):
-                p0, p1 = load(p, 2 * i * states + t), load(p, (2 * i + 1) * states + t)
-                move = if_above(load(tile.gain, i), spread(lam[g]), p1, p0)
-                store(chosen, (g * states + t) * states + s, move)
-        _multiply(chosen, g, x[rows], leaving[rows])
+            value = load(v, i)
+            q0, q1 = load(r, 2 * i) + load(q, 2 * s), load(r, 2 * i + 1) + load(q, 2 * s + 1)
+            d0, d1 = q0 - value, q1 - lam[g] - value
+            store(tile.gain, i, q1 - q0)
+            store(residual, 2 * i, d0)
+            store(residual, 2 * i + 1, d1)
+            low, high = min(low, max(d0, d1)), max(high, max(d0, d1))
+            # Times 0, the gain passes on any number that is not finite, which `max` may drop.
+            bound = bound + fma(chain.initial[g, s], value, (q1 - q0) * 0.0)
+            if chain.events[g] > 0:
+                largest = max(largest, abs(value))
+        for i in range(2 * g * states, 2 * (g + 1) * states):
+            store(residual, i, load(residual, i) - high)  # The constant would take up the digits.
+        span = max(span, high - low)
+        bound = fma(chain.events[g], fma(rounding, abs(high), high), bound)
+    store(tile.totals, VALUE, fma(rounding * chain.horizon, largest, bound))
+    return span
 
-    # A residual in one context misplaces visits for as long as the discount lasts.
-    allowed = spread(max(4 * accuracy / chain.horizon, 2 * (contexts + states) * ROUNDING))
-    stride, boost, previous = zero, spread(_OVER_RELAXATION), spread(np.inf)
-    for sweep in range(most_sweeps):
-        worst, carry = zero, _carry(stride)
-        for g in range(contexts):
-            _mix(chain.discounted[:, g], leaving, arriving)
-            residual, missing = zero, spread(chain.events[g])
-            for s in range(states):
-                i = g * states + s
-                change = load(arriving, s) + spread(chain.initial[g, s]) - load(x, i)
-                residual = residual + max(change, zero - change)
-                _advance(x, i, stride * change, carry, tile.momentum)
-                missing = missing - load(x, i)
-            # The error bound needs Σ_s x = B, and overshooting would magnify any rounding in it.
-            store(x, g * states, load(x, g * states) + if_above(stride, zero, missing, zero))
-            rows = slice(g * states, (g + 1) * states)
-            _multiply(chosen, g, x[rows], leaving[rows])
-            store(tile.by_context, contexts + g, residual)
-            worst = max(worst, residual * spread(1 / max(chain.events[g], 1e-290)))
-        store(tile.errors, 1, worst - allowed)
-        if sweep == most_sweeps - 1 or not (any_above(worst, allowed) or any_above(stride, zero)):
-            break
-        stride, boost, previous = _next_stride(sweep, most_sweeps, worst, previous, allowed, boost)
+
+@step
+def _choose(tile: Tile, rounded: Floats, lam: Floats) -> None:
+    states = len(tile.mixed)
+    for g in range(len(lam)):
+        for s in range(states):
+            i = g * states + s
+            gain = load(tile.gain, i)
+            for t in range(states):
+                idle = 2 * ((g * states + t) * states + s)
+                chance = if_above(gain, lam[g], load(tile.p, idle + 1), load(tile.p, idle))
+                store(tile.chosen, i * states + t, chance)
+                store(rounded, i * states + t, chance)
+
+
+@step
+def _measure_occupancy(tile: Tile, chain: Chain, x: Floats) -> Any:
+    """Fills in ρ and |ρ|₁, and returns the largest |ρ|₁ / B.
+
+    The bound needs Σ_s x = B. So x[g, 0] is always worked out from the others.
+    """
+    contexts, states = chain.initial.shape
+    for g in range(contexts):
+        rest = double(chain.events[g])
+        for s in range(1, states):
+            rest = rest - load(x, g * states + s)
+        store(x, g * states, rest)
+        multiply(tile.chosen[g], x[g], tile.leaving[g])
+    worst = double(0.0)
+    for g in range(contexts):
+        multiply(tile.leaving, tile.backward[g], tile.mixed)
+        error = double(0.0)
+        for s in range(states):
+            change = load(tile.mixed, s) + chain.initial[g, s] - load(x, g * states + s)
+            store(tile.residual, g * states + s, change)
+            error = error + abs(change)
+        store(tile.by_context, g, error)
+        worst = max(worst, error * (1 / max(chain.events[g], RAREST)))
+    return worst
+
+
+@step
+def _hand_over(residual: Floats, scaled: Floats, rows: int, error: Any, allowed: Any) -> Any:
+    """Scales the residual to an error of 1, and returns the error at which a lane may stop."""
+    scale = if_above(error, allowed, 1.0 / error, 0.0)
+    for row in range(rows):
+        store(scaled, row, max(load(residual, row) * scale, -_WILDEST_CORRECTION))
+    return single(if_above(error, allowed, allowed * scale * _MARGIN, np.inf))
+
+
+@step
+def _apply(delta: Floats, error: Any, answer: Floats) -> None:
+    """Overshooting can run away, and overflow. Such a correction is dropped."""
+    for i in range(delta.shape[0] * delta.shape[1]):
+        move = load(delta, i)
+        move = if_above(_WILDEST_CORRECTION, abs(move), move, 0.0)
+        store(answer, i, fma(move, error, load(answer, i)))
 
 
 @step
 def _add_up(tile: Tile, chain: Chain, lam: Floats, x: Floats) -> None:
     """The greedy policy's reward, rounded down, and its signals, rounded up."""
     contexts, states = chain.initial.shape
-    zero, one = spread(0.0), spread(1.0)
-    reward = zero
+    reward = double(0.0)
     for g in range(contexts):
-        misplaced = signals = ever = zero
+        misplaced = signals = ever = double(0.0)
         for h in range(contexts):
-            rounding = spread((contexts + states) * ROUNDING * chain.events[h])
-            residual = load(tile.by_context, contexts + h) + rounding
-            misplaced = fma(residual, spread(0.5 * chain.visits[h, g]), misplaced)
-        low, high = spread(np.inf), spread(-np.inf)
+            residual = load(tile.by_context, h) + (contexts + states) * ROUNDING * chain.events[h]
+            misplaced = fma(residual, 0.5 * chain.visits[h, g], misplaced)
+        low, high = double(np.inf), double(-np.inf)
         for i in range(g * states, (g + 1) * states):
-            action = if_above(load(tile.gain, i), spread(lam[g]), one, zero)
-            earned = if_above(action, zero, load(tile.r, 2 * i + 1), load(tile.r, 2 * i))
+            action = if_above(load(tile.gain, i), lam[g], 1.0, 0.0)
+            earned = if_above(action, 0.0, load(tile.r, 2 * i + 1), load(tile.r, 2 * i))
             reward = fma(earned, load(x, i), reward)
             signals = fma(action, load(x, i), signals)
             ever, low, high = max(ever, action), min(low, earned), max(high, earned)
