@@ -21,6 +21,7 @@ from crb.pipeline.planning.totals import REWARD, SIGNALS
 from crb.pipeline.shards import Handle
 
 _LEAST_USERS_TO_SAMPLE = 4000
+_SAMPLED_PER_SCOUT = 16
 _GUIDED_PASSES = 4
 _HELD_BYTES = 256 << 20
 
@@ -57,7 +58,12 @@ def solve_fast(sharded: ShardedProblem, tolerance: float, warm_start: Floats | N
         gains = {x: runner.keep(x, held.gains[own]) for x, own in sharded.layout.positions.items()}
     else:
         members = np.sort(np.random.default_rng(0).choice(problem.users, sampled, replace=False))
-        sample = Search(Subproblems(sharded.take(members), chain, hold=True), limits, tolerance)
+        taken = sharded.take(members)
+        if sampled >= _LEAST_USERS_TO_SAMPLE:  # A part of it finds the neighbourhood for less.
+            few = Subproblems(taken, chain, np.arange(0, sampled, _SAMPLED_PER_SCOUT), hold=True)
+            theirs = allowances * few.users / problem.users
+            start = Search(few, limits, tolerance).run(theirs, start, tolerance / 5).prices
+        sample = Search(Subproblems(taken, chain, hold=True), limits, tolerance)
         fleet, share = ShardedUsers(sharded, chain, members), sampled / problem.users
         search = Search(fleet, limits, tolerance)
         found = _guided_by_sample(fleet, search, sample, share, allowances, start, tolerance)
@@ -94,20 +100,20 @@ def _guided_by_sample(
     sample_allowances, lower = share * allowances, -np.inf
     sample_tolerance = tolerance * share
     for _ in range(_GUIDED_PASSES):
-        found = sample.run(sample_allowances, prices, sample_tolerance)
-        prices = found.prices
+        prices = sample.run(sample_allowances, prices, sample_tolerance).prices
         totals = search.visit(prices)
         upper = search.upper(allowances)
         spent = totals[-1, SIGNALS:][search.limits.priced]
         if _ties(spent, sample_allowances, prices, share):
-            blend = sample.blend(sample_allowances, found, sample_tolerance)
+            blend = sample.blend(sample_allowances, prices, tolerance / 4)
             totals = fleet.respond_in_turn(blend.multipliers, blend.shares, search.accuracy)
             spent, search.passes = blend.signals, search.passes + 1
         outside = totals[:-1].sum(axis=0)
 
         left = allowances - outside[SIGNALS:][search.limits.priced]
         if (left > 0).all():
-            absorbed = sample.run(left, prices, tolerance / share / 4)
+            needed = search.least_lower(upper, tolerance) - float(outside[REWARD])
+            absorbed = sample.run(left, prices, tolerance / share / 16, needed=needed)
             lower = max(lower, float(outside[REWARD]) + absorbed.lower)
         if search.gap(upper, lower) <= tolerance:
             return Bracket(prices, upper, lower)

@@ -84,15 +84,17 @@ class Search:
         self._signals.append(signals)
         return totals
 
-    def blend(self, allowances: Floats, bracket: Bracket, tolerance: float) -> Blend:
-        """The best mixture of the policies so far that is the same for every group."""
-        rewards = np.sum(self._rewards, axis=1, keepdims=True)
-        signals = np.sum(self._signals, axis=1, keepdims=True)
-        planes = _Planes(rewards, signals, allowances)
+    def blend(self, allowances: Floats, prices: Floats, tolerance: float) -> Blend:
+        """A mixture of policies that is the same for every group, and within `tolerance` of best.
+
+        It may take more policies than were needed while each group could mix its own.
+        """
+        bracket = self.run(allowances, prices, tolerance, pooled=True)
+        planes = self._planes(allowances, pooled=True)
         shares = planes.mixture(bracket.prices, self._size(bracket.upper), tolerance)[:, 0]
         never = np.full(len(self.limits.priced), np.inf)
         multipliers = np.array([never, *map(self.limits.multipliers, self.visited)])
-        return Blend(multipliers, shares, shares @ signals[:, 0])
+        return Blend(multipliers, shares, shares @ planes.signals[:, 0])
 
     def upper(self, allowances: Floats, visit: int = -1) -> float:
         return self._values[visit] + float(self.visited[visit] @ allowances)
@@ -100,20 +102,37 @@ class Search:
     def gap(self, upper: float, lower: float) -> float:
         return max(upper - lower, 0.0) / self._size(upper)
 
+    def least_lower(self, upper: float, tolerance: float) -> float:
+        """The reward that closes the gap, with a little to spare for rounding."""
+        return upper - 0.99 * tolerance * self._size(upper)
+
     def run(
-        self, allowances: Floats, start: Floats, tolerance: float, lower: float = -np.inf
+        self,
+        allowances: Floats,
+        start: Floats,
+        tolerance: float,
+        lower: float = -np.inf,
+        *,
+        needed: float | None = None,
+        pooled: bool = False,
     ) -> Bracket:
-        """Searches until the gap closes. `lower` is a feasible reward known from elsewhere."""
+        """Searches until the gap closes. `lower` is a feasible reward known from elsewhere.
+
+        With `needed`, it also ends on knowing whether that reward can be had. With `pooled`, all
+        groups must follow one mixture.
+        """
         if not self.visited:
             self.visit(start)
         uppers = [self.upper(allowances, visit) for visit in range(len(self.visited))]
         prices, upper = self.visited[int(np.argmin(uppers))], min(uppers)
         reach = 0.3
         for _ in range(_MOST_PASSES):
-            planes = _Planes(np.array(self._rewards), np.array(self._signals), allowances)
+            planes = self._planes(allowances, pooled)
             size = self._size(upper)
             lower = max(lower, planes.feasible_reward(prices, size, tolerance))
             if self.gap(upper, lower) <= tolerance:
+                break
+            if needed is not None and not lower < needed < upper:
                 break
             self.sharpen(upper, tolerance)
             price = max(self.limits.typical_price, prices.max(initial=0.0))
@@ -140,6 +159,12 @@ class Search:
         share = self.gap(upper, upper - (self._values[-1] - attained)) / tolerance
         if share > 0.3:
             self.accuracy = max(self.accuracy * 0.15 / share, _FINEST_ACCURACY)
+
+    def _planes(self, allowances: Floats, pooled: bool) -> "_Planes":
+        rewards, signals = np.array(self._rewards), np.array(self._signals)
+        if pooled:
+            rewards, signals = (each.sum(axis=1, keepdims=True) for each in (rewards, signals))
+        return _Planes(rewards, signals, allowances)
 
     def _size(self, upper: float) -> float:
         return max(abs(upper), NEGLIGIBLE * self._magnitude, 1e-300)

@@ -163,7 +163,7 @@ def test_a_large_varied_fleet_is_certified_in_two_passes():
     assert_certified(solution, solve(problem, tolerance=1e-6).bound, 1e-3)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(12))
 def test_a_large_fleet_in_which_users_tie_is_certified_in_four_passes(seed):
     few, copies = random_arrays(seed=seed, users=2, contexts=6, states=8), 30_000
     many = few | {"budgets": np.full(6, 0.4 * copies)}
