@@ -10,7 +10,7 @@ from crb.consumers.runtime.log_session import LogSession
 from crb.pipeline.arrays import Ints
 from crb.pipeline.engine.engine import Engine
 from crb.pipeline.records.ledger import NEVER, Entry
-from crb.pipeline.records.status import is_selected
+from crb.pipeline.records.status import Status, is_selected
 from crb.pipeline.transport.log import Log
 from crb.schemas.errors import InputError
 from crb.schemas.outputs import Decision, DecisionSummary
@@ -18,6 +18,15 @@ from crb.schemas.program import MAX_MEMORY_EVENTS, Learning, Program
 
 # With more of an event's signals astray than this, its probabilities no longer describe them.
 _MOST_SHARE_ASTRAY = 0.05
+_OPTIONAL = (
+    "state",
+    "cohort",
+    "propensity",
+    "baseline_bias_kwh",
+    "target_kw",
+    "confidence",
+    "in_zones",
+)
 
 
 def export_event_log(log: Log, program: Program) -> pl.DataFrame:
@@ -45,18 +54,7 @@ def export_event_log(log: Log, program: Program) -> pl.DataFrame:
     if not sum(map(len, frames)):
         raise InputError(f"program {program.name} has decided nothing for any user yet")
     frame = pl.concat(frames)
-    unused = [
-        name
-        for name in (
-            "state",
-            "cohort",
-            "propensity",
-            "baseline_bias_kwh",
-            "target_kw",
-            "confidence",
-        )
-        if frame[name].is_null().all()
-    ]
+    unused = [name for name in _OPTIONAL if frame[name].is_null().all()]
     return frame.drop("row", *unused)
 
 
@@ -82,7 +80,8 @@ def _decided(decision: Decision, rows: Ints) -> pl.DataFrame:
 
 def _with_outcomes(decided: pl.DataFrame, entry: Entry) -> pl.DataFrame:
     rows, event = decided["row"].to_numpy(), entry.event
-    past, selected = entry.past(rows), is_selected(entry.read("status", rows))
+    past, status = entry.past(rows), entry.read("status", rows)
+    selected = is_selected(status)
     followed = np.count_nonzero(past.signalled != selected) <= _MOST_SHARE_ASTRAY * selected.sum()
     time, bias_kwh = pl.Datetime("us", "UTC"), entry.read("bias_kwh", rows)
     return decided.select(
@@ -99,6 +98,7 @@ def _with_outcomes(decided: pl.DataFrame, entry: Entry) -> pl.DataFrame:
         propensity=pl.when(pl.lit(bool(followed))).then("propensity"),
         target_kw=pl.lit(event.target_kw, pl.Float64),
         confidence=pl.lit(event.target_kw and event.confidence, pl.Float64),
+        in_zones=pl.when(pl.lit(bool(event.zones))).then(pl.Series(status != Status.OTHER_ZONE)),
         announced_at=pl.lit(event.announced_us).cast(time),
         observed_at=pl.Series(entry.read("observed_us", rows)).replace(NEVER, None).cast(time),
         row="row",

@@ -25,6 +25,8 @@ broker = click.option(
 cluster = click.option(
     "--cluster",
     "address",
+    envvar="CRB_CLUSTER",
+    show_envvar=True,
     metavar="ADDRESS",
     help="Learn on the workers of this Dask scheduler, such as tcp://127.0.0.1:8786.",
 )

@@ -16,6 +16,7 @@ def build() -> Dashboard:
         "Flow": _flow(),
         "Refused records": _refusals(),
         "Learning": _learning(),
+        "Dask cluster": _cluster(),
         "OpenADR": _openadr(),
         "Processes": _processes(),
     }
@@ -172,6 +173,30 @@ def _learning() -> list[Panel]:
             NUMBER,
             {"{{role}}": value("model_epoch", "role")},
             width=6,
+        ),
+    ]
+
+
+def _cluster() -> list[Panel]:
+    return [
+        panels.figures(
+            "Cluster",
+            "With --cluster: the Dask workers that can be used, the shards of users that they "
+            "hold, and the solves that started again after a loss.",
+            COUNT,
+            {
+                "workers": value("cluster_workers"),
+                "shards": value("cluster_shards"),
+                "interrupted": value("cluster_interrupted_solves_total"),
+            },
+            width=16,
+        ),
+        panels.figures(
+            "Evidence sent",
+            "To the Dask workers, since the learner started.",
+            "bytes",
+            {"sent": value("cluster_sent_bytes_total")},
+            width=8,
         ),
     ]
 

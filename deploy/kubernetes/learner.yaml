@@ -44,6 +44,8 @@ spec:
                 secretKeyRef: {name: crb-broker, key: CRB_BROKER}
           envFrom:
             - secretRef: {name: crb-broker}
+            # With the files in cluster/, the learner uses Dask.
+            - configMapRef: {name: crb-dask, optional: true}
           ports:
             - {name: metrics, containerPort: 9464}
           startupProbe:
@@ -72,6 +74,7 @@ spec:
           volumeMounts:
             - {name: program, mountPath: /etc/crb, readOnly: true}
             - {name: tls, mountPath: /etc/crb-tls, readOnly: true}
+            - {name: dask-tls, mountPath: /etc/crb-dask, readOnly: true}
             - {name: state, mountPath: /var/lib/crb}
             - {name: tmp, mountPath: /tmp}
       volumes:
@@ -79,6 +82,8 @@ spec:
           configMap: {name: crb-program}
         - name: tls
           secret: {secretName: crb-tls, optional: true}
+        - name: dask-tls
+          secret: {secretName: crb-dask-tls, optional: true}
         - name: state
           persistentVolumeClaim: {claimName: crb-learner}
         - name: tmp

@@ -109,6 +109,14 @@ groups:
           summary: The last decision of {{ $labels.program }} used a model that was {{ $value }} epochs behind.
           runbook: docs/monitoring.md#crbdecidedwitholdmodel
 
+      - alert: CrbClusterAway
+        expr: max by (program) (crb_cluster_workers) == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The learner of {{ $labels.program }} can reach no Dask worker.
+          runbook: docs/monitoring.md#crbclusteraway
+
       - alert: CrbModelNotInUse
         expr: |
           max by (program) (crb_model_timestamp_seconds{role="learner"})

@@ -78,7 +78,7 @@ def log_events(log: EventLog, program: Program) -> list[Event]:
             for name, values in log.features.items()
             if not np.isnan(values[position])
         }
-        asked = _take_target(event_id, features)
+        asked = _take_target(event_id, {} if "target_kw" in (contexts.bins or ()) else features)
         assumed = [{"temperature_c": each} for each in (_TEMPERATURE_EDGES_C, _COLD_EDGES_C)]
         lacks_weather = contexts.bins in assumed and "temperature_c" not in features
         if label is None and lacks_weather and events:
@@ -96,9 +96,10 @@ def log_events(log: EventLog, program: Program) -> list[Event]:
 def _take_target(event_id: str, features: dict[str, float]) -> tuple[float | None, float]:
     """These columns are read as features, but say what the event asked for."""
     target_kw = features.pop("target_kw", None)
-    if target_kw is None:
+    if not target_kw:
         return None, USUAL_CONFIDENCE
     confidence = features.pop("confidence", USUAL_CONFIDENCE)
+    confidence /= 100 if 50 <= confidence < 100 else 1
     if not 0 < target_kw <= MAX_KWH:
         raise InputError(
             f"event {event_id!r} of the log: target_kw is {target_kw:g}; for none, leave it empty"

@@ -22,6 +22,7 @@ from crb.schemas.inputs import Batch, Context, EnrollmentBatch, ObservationBatch
 from crb.schemas.program import Program
 
 _MOST_DELAY_HOURS = 100_000
+_INSIDE = "in the event's zones"
 _END_OF_TIME_US = np.iinfo(np.int64).max
 
 
@@ -83,6 +84,7 @@ class LogMessages:
             mode="replay",
             target_kw=event.target_kw,
             confidence=event.confidence,
+            zones=None if self._in_zones(position) is None else [_INSIDE],
         )
 
     def after(self, position: int) -> Iterator[Batch]:
@@ -95,6 +97,11 @@ class LogMessages:
                 signalled=self.log.signalled[position, users].tolist(),
                 observed_at=from_micros(self._announcement(position)),
             )
+
+    def _in_zones(self, position: int) -> Bools | None:
+        """[N], or None if the event was for everyone."""
+        inside = None if self.log.in_zones is None else self.log.in_zones[position]
+        return None if inside is None or inside.all() else inside
 
     def _announcement(self, position: int) -> int:
         if position >= len(self._announced_us):
@@ -139,6 +146,13 @@ class LogMessages:
             cohort=cohort,
             features=features or None,
         )
+        if (inside := self._in_zones(position)) is not None:
+            yield EnrollmentBatch.model_construct(
+                user_id=self._user_ids[present].tolist(),
+                action="join",
+                observed_at=moment,
+                zone=np.where(inside[present], _INSIDE, "elsewhere").tolist(),
+            )
         if log.load_kw is not None:
             told = present & ~np.isnan(log.load_kw[position])
             yield EnrollmentBatch.model_construct(

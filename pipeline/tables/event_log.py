@@ -21,6 +21,7 @@ _BY_USER = (
     columns.PROPENSITY.optional(),
     columns.STATE.optional(),
     columns.COHORT.optional(),
+    columns.Column("in_zones", "boolean").optional(),
 )
 _BY_EVENT = (columns.START, columns.END.optional(), columns.CONTEXT.optional())
 # Lenient, since a log may use these headers for something else.
@@ -55,6 +56,7 @@ class EventLog:
     observed_us: Ints | None = None  # [T, N], when the outcome became known, or UNKNOWN
     announced_us: Ints | None = None  # [T], never after the start
     load_kw: Floats | None = None  # [T, N], the usual load in the event's hours, NaN where unknown
+    in_zones: Bools | None = None  # [T, N], False where the event was for other zones
 
 
 def read_event_log(source: TableSource, options: ReadOptions) -> EventLog:
@@ -125,6 +127,7 @@ def read_event_log(source: TableSource, options: ReadOptions) -> EventLog:
         observed_us,
         events["announced_at"].dt.epoch("us").to_numpy() if "announced_at" in events else None,
         grid(frame["load_kw"].to_numpy(), np.nan) if has_loads else None,
+        grid(frame["in_zones"].fill_null(True).to_numpy(), True) if "in_zones" in filled else None,
     )
 
 

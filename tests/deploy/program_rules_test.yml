@@ -232,3 +232,18 @@ tests:
             exp_annotations:
               summary: The last measured event of a gave 50% of what was expected.
               runbook: docs/monitoring.md#crbshortfall
+
+  - name: a cluster may restart, but not stay away
+    interval: 1m
+    input_series:
+      - {series: 'crb_cluster_workers{program="a"}', values: 4 0x3 4 0x11 3}
+    alert_rule_test:
+      - {alertname: CrbClusterAway, eval_time: 4m}
+      - alertname: CrbClusterAway
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {program: a, severity: warning}
+            exp_annotations:
+              summary: The learner of a can reach no Dask worker.
+              runbook: docs/monitoring.md#crbclusteraway
+      - {alertname: CrbClusterAway, eval_time: 18m}

@@ -1,7 +1,8 @@
 """Real Prometheus scrapes real workers through a simulated run, and answers every panel.
 
 The run: twenty events, a bad record, the decider dies, one more event waits, and a new decider at
-another address takes over. Last comes an announcement that is refused.
+another address takes over. That event is then given a target. Last come an opt-out and an
+announcement that are refused. The learner works on a Dask cluster.
 """
 
 import json
@@ -20,11 +21,13 @@ from prometheus_client.parser import text_string_to_metric_families
 from crb.pipeline.transport.connect import open_log
 from deploy.local_broker import free_ports
 from tests.support import monitoring
+from tests.support.dask_cluster import DaskCluster
 from tests.support.logs import values, wait_until
 from tests.support.monitoring import CRB, DEPLOY, ROOT, await_ok, get, panels_of, running
 from tests.support.relay import Relay
 
 EVENTS = 21  # The mix of contexts is compared from the twentieth on.
+LIMITS = "max_signals = 100\nperiod_days = 30"
 BOARDS = {board["uid"]: board for board in monitoring.shipped_dashboards()}
 PANELS = {f"{uid}: {each['title']}": each for uid in BOARDS for each in panels_of(BOARDS[uid])}
 
@@ -51,7 +54,11 @@ def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("monitoring")
     program, broker = folder / "trial.toml", str(folder / "log.db")
     # With a full budget each event has signals, whatever the model makes of the users.
-    text = (DEPLOY / "trial.toml").read_text().replace("[rules]", "[rules]\nfill_budget = true")
+    text = (
+        (DEPLOY / "trial.toml")
+        .read_text()
+        .replace("[rules]", f"[rules]\nfill_budget = true\n{LIMITS}")
+    )
     program.write_text(text.replace("users = 2000", "users = 500"))
     options = [f"--program={program}", f"--broker={broker}"]
     own_port, *ports = free_ports(6)
@@ -90,7 +97,8 @@ def run(tmp_path_factory):
             }
 
         prometheus = stack.enter_context(monitoring.prometheus(folder / "p", own_port, ports))
-        start("learner", ports[0])
+        cluster = stack.enter_context(DaskCluster(folder)).add_workers(1)
+        start(f"learner --cluster={cluster.address}", ports[0])
         decider = start("decider", ports[1])
         start("dispatch", ports[3])
         start("produce openadr --payload-type=SIMPLE --context=hot", ports[4])
@@ -114,11 +122,16 @@ def run(tmp_path_factory):
         moment(glance("Deciding", "Down"))
         start("decider", ports[2])
         assert fleet.wait(120) == 0
+        revise = [*CRB, "produce", "revise", f"event-{EVENTS:04}", "--target-kw=1e6", *options]
+        subprocess.run(revise, check=True, timeout=60)
+        moment({"crb-program: Chance of the target": {"chance": 0, "asked": 0.9}})
         await_model(EVENTS)
         wait_until(lambda: len(shown(prometheus, "crb-workers: CPU")) == 4, "there is a rate")
         ended = moment(glance("Decided", "Ready"))
         log.writer().publish([("trial.contexts", None, b"")])
         moment(glance("Refused", "Ready"))
+        log.writer().publish([("trial.enrollments", None, b'{"user_id": "a", "action": "leave"}')])
+        moment({"crb-program: Revisions": {"revision": 1, "unread opt-outs": 1}})
         yield SimpleNamespace(
             prometheus=prometheus,
             began=began,
@@ -160,7 +173,7 @@ def test_the_selector_offers_the_program(run, uid):
 
 
 def test_the_panels_show_the_decisions_on_the_topic(run):
-    decisions = run.topic("decisions")
+    decisions = run.topic("decisions")[:-1]  # The revision changed nothing.
     last, signals = decisions[-1], Counter()
     assert len(decisions) == EVENTS
     assert shown(run.prometheus, "crb-program: Users") == {
@@ -180,7 +193,7 @@ def test_the_panels_show_the_decisions_on_the_topic(run):
 def test_the_panels_show_the_outcomes_on_the_topic(run):
     outcomes = {batch["event_id"]: batch for batch in run.topic("outcomes")}
     by_context = defaultdict(float)
-    for decision in run.topic("decisions"):
+    for decision in run.topic("decisions")[:-1]:
         batch, users = outcomes[decision["event_id"]], decision["users"]
         reduction_kwh = dict(zip(batch["user_id"], batch["reduction_kwh"], strict=True))
         measured_kwh = sum(reduction_kwh[user] for user in decision["selected"])
@@ -224,7 +237,8 @@ def test_the_panels_show_the_drift_on_the_topic(run):
 
 
 def test_a_restart_neither_loses_nor_doubles_a_count(run):
-    assert [letter["reason"] for letter in run.topic("dead-letters")] == ["malformed", "empty"]
+    reasons = [letter["reason"] for letter in run.topic("dead-letters")]
+    assert reasons == ["malformed", "empty", "invalid"]
     for when, events in ((run.before_restart, EVENTS - 1), (run.ended, EVENTS)):
         letters = shown(run.prometheus, "crb-workers: Dead letters by reason", time=when)
         assert +Counter(letters) == {"malformed": 1}

@@ -1,5 +1,6 @@
 """Numbers in the unit that we use, with missing-value codes and impossible values as gaps."""
 
+import re
 from dataclasses import dataclass
 from typing import cast
 
@@ -23,6 +24,9 @@ _LARGEST_INTEGERS = [2**15 - 1, 2**16 - 1, 2**24 - 1, 2**31 - 1, 2**32 - 1]
 _NEGATIVE_CODES = [*(-code for code in _NINES), -(2**15), -(2**15) + 1, -(2**31), -8888]
 _POSITIVE_CODES = [*(code for code in _NINES if code > 900), *_LARGEST_INTEGERS]
 _OF_ANOTHER_COLUMN = any_word(r"price|cost|currency|rate|tariff|charge|business|housing|dwelling")
+_FACTOR = re.compile(
+    r"(?i)(?:(?<![a-z])x|[×*/])\s*1[,. ]?0+(?![\d.,]|\s*min)|thousands?|['\u2019]000"
+)
 _HOTTEST_AIR_C = 50
 _MOST_USUAL_KWH = 50
 _MOST_UNITS = 100  # A column with more labels holds something else.
@@ -60,6 +64,12 @@ def read_amounts(
     if column.unit is None:
         return Amounts(_within_limits(sheet, found, numbers, notes), codes=codes)
 
+    if column.required and found.unit and (factor := _FACTOR.search(found.label)):
+        raise InputError(
+            f"{sheet.origins.summary()}: {factor[0].strip()!r} in {found.label!r} may mean that "
+            "the values were multiplied, or that they must be. Write their true unit in the "
+            "header, such as Wh, MWh or 0.1 kWh"
+        )
     stated, rows, source = _units_by_row(sheet, found)
     where = (
         f"the column {source.label!r}"

@@ -208,3 +208,13 @@ def test_a_number_for_a_file_with_no_header_leaves_the_others_alone(crb, right):
     numbers = ("user_id=1", "time=2", "kwh=4")
     prepare(crb, files, "--signals=signals.csv", *(f"--column={each}" for each in numbers))
     assert_log_is(right)
+
+
+@pytest.mark.parametrize("header", ["kWh x 1000", "Usage (kWh*1000)", "Usage (thousands of kWh)"])
+def test_a_factor_beside_a_unit_is_not_passed_over(crb, header):
+    refused = prepare(crb, meters(header, lambda r: f"@,{r.wh}"), exit_code=2)
+    assert "Write their true unit in the header" in refused.stderr
+    prepare(crb, {})
+    right = pl.read_csv("log.csv")
+    prepare(crb, meters("Usage (Wh)", lambda r: f"@,{r.wh}"))
+    assert_frame_equal(pl.read_csv("log.csv"), right)
