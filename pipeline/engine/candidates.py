@@ -74,7 +74,8 @@ def find_candidates(
     recent = [x for x in recent if x.event.id != event.id and bears_on(x.event.mode, event)]
     membership = directory.membership_at(event, known, announced.received_us)
     in_order = users.roster.sorted_rows()
-    rows = in_order[membership[in_order] == JOINED]
+    # Numpy would convert any other type of index each time that it is used.
+    rows = in_order[(membership == JOINED).take(in_order)].astype(np.intp)
     # The limits need only who was signalled, which is little to hold for all events at once.
     limiting = [
         x for x in recent if bears_on_limits(program, event, x.event.start_us, x.event.end_us)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -29,6 +28,8 @@ _WHY_UNSPENT = {
     Status.CONTROL: "in the control group",
     Status.NOT_WORTH: "expected to cost more, now or later, than they give",
 }
+# Below each power of ten, and then above the last, what makes a number's six digits whole.
+_DECADES, _SCALES = 10.0 ** np.arange(-16, 6), 10.0 ** np.arange(22, -1, -1)
 
 
 @dataclass(frozen=True)
@@ -42,34 +43,41 @@ class Draft:
     added: Bools | None = None  # [N], in a revision
     released: Sequence[str] = ()
 
-    def message(
-        self,
-        rows: slice = slice(None),
-        released: slice = slice(None),
-        part: int = 0,
-        parts: int = 1,
-    ) -> Decision:
+    def message(self) -> Decision:
+        lists, columns = self.part(slice(None), slice(None))
+        columns = {
+            x: own.tolist() if isinstance(own, np.ndarray) else own for x, own in columns.items()
+        }
+        users = DecisionUsers.model_construct(**columns)
+        return Decision.model_construct(**dict(self.summary), **lists, users=users)
+
+    def part(self, rows: slice, released: slice) -> tuple[dict[str, Any], dict[str, Any]]:
+        """What a `Decision` adds to its summary: its lists of ids, and the columns of its users.
+
+        Columns of numbers stay arrays.
+        """
         candidates, scores = self.candidates, self.selection.scores
         user_ids, status = self.user_ids[rows], self.selection.status[rows]
-        states, cohorts, has_stale = self._labels
+        state_labels, cohorts, has_stale = self._labels
+        states = candidates.states[rows]
         expected_kwh, reserve = (scores.expected_kwh, scores.reserve) if scores else (None, None)
-        columns = DecisionUsers.model_construct(
-            user_id=user_ids,
-            status=STATUS_NAMES[status].tolist(),
-            state=states[candidates.states[rows]].tolist(),
-            probability=self.selection.probability[rows].tolist(),
-            index=_short(scores.index[rows]) if scores else None,
-            expected_kwh=None if expected_kwh is None else _short(expected_kwh[rows]),
-            reserve=None if reserve is None else _short(reserve[rows]),
-            cohort=None if cohorts is None else cohorts[candidates.cohorts[rows]].tolist(),
-            stale=candidates.stale[rows].tolist() if has_stale else None,
-        )
-        selected = list(compress(user_ids, is_selected(status).tolist()))
-        fields: dict[str, Any] = dict(self.summary) | {"part": part, "parts": parts}
-        fields["released"] = list(self.released[released])
-        if self.added is not None:
-            fields["added"] = list(compress(user_ids, self.added[rows].tolist()))
-        return Decision.model_construct(**fields, selected=selected, users=columns)
+        columns = {
+            "user_id": user_ids,
+            "status": STATUS_NAMES.take(status).tolist(),
+            "state": state_labels.take(states).tolist() if UNKNOWN in states else states,
+            "probability": self.selection.probability[rows].astype(float),
+            "index": _short(scores.index[rows]) if scores else None,
+            "expected_kwh": None if expected_kwh is None else _short(expected_kwh[rows]),
+            "reserve": None if reserve is None else _short(reserve[rows]),
+            "cohort": None if cohorts is None else cohorts.take(candidates.cohorts[rows]).tolist(),
+            "stale": candidates.stale[rows] if has_stale else None,
+        }
+        lists = {
+            "selected": _those(user_ids, is_selected(status)),
+            "added": [] if self.added is None else _those(user_ids, self.added[rows]),
+            "released": list(self.released[released]),
+        }
+        return lists, columns
 
     @cached_property
     def _labels(self) -> tuple[Any, Any, bool]:
@@ -182,10 +190,13 @@ def _why_unspent(status: Ints) -> str:
     return f"budget is left over; of the other users, {', '.join(reasons)}"
 
 
-def _short(values: Floats) -> list[float]:
+def _those(user_ids: list[str], wanted: Bools) -> list[str]:
+    return [user_ids[row] for row in np.flatnonzero(wanted).tolist()]
+
+
+def _short(values: Floats) -> Floats:
     """Six significant digits: more than a model holds, and a third of a double's text."""
     doubles = values.astype(float)
-    digits = 5 - np.floor(np.log10(np.abs(doubles), where=doubles != 0, out=np.zeros(len(doubles))))
-    scale = 10.0 ** np.clip(digits, 0, 22)
-    rounded: list[float] = (np.round(doubles * scale) / scale).tolist()
+    scale = _SCALES.take(np.searchsorted(_DECADES, np.abs(doubles), side="right"))
+    rounded: Floats = np.rint(doubles * scale) / scale
     return rounded

@@ -91,7 +91,7 @@ class Engine:
         ) >= announced.event.end_us
         selection = self._select(announced, candidates, scores, before, obstacle, over)
         summary = summarise(program, context, candidates, selection, held, now, obstacle)
-        draft = Draft(summary, roster.names_of(candidates.rows), candidates, selection)
+        draft = Draft(summary, roster.sorted_names_of(candidates.rows), candidates, selection)
         if not context.revision:
             return draft
         everyone = roster.sorted_rows()

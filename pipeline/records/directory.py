@@ -51,8 +51,8 @@ class Directory:
     def states_at(self, event: Event, users: int, oldest_us: int) -> tuple[Ints, Ints]:
         """Each user's last state and the time that it states; UNKNOWN if before `oldest_us`."""
         facts = self.states.in_force(event.announced_us, event.announced_us, event.live)
-        facts = facts[known_times(facts, event.live) >= oldest_us]
-        return _spread(facts, "value", users).astype(np.int8), _spread(facts, "observed_us", users)
+        facts = facts.compress(known_times(facts, event.live) >= oldest_us)
+        return _spread(facts, "value", users, np.int8), _spread(facts, "observed_us", users)
 
     def forget_enrollments_before(self, horizons: Horizons) -> None:
         self.membership.forget_before(horizons)
@@ -72,9 +72,8 @@ def _values(timeline: Timeline, event: Event, users: int, asked_us: int = 0) -> 
     # A revision may come while its event runs.
     asked_us *= event.live
     at_us = max(event.start_us, event.announced_us, asked_us)
-    return _spread(
-        timeline.in_force(event.announced_us, at_us, event.live, asked_us), "value", users
-    )
+    facts = timeline.in_force(event.announced_us, at_us, event.live, asked_us)
+    return _spread(facts, "value", users)
 
 
 def _current_periods(periods: Facts, live: bool) -> Ints:
@@ -86,7 +85,7 @@ def _current_periods(periods: Facts, live: bool) -> Ints:
     return order[last]
 
 
-def _spread(facts: Facts, name: str, users: int) -> Ints:
-    values = np.full(users, UNKNOWN, np.int64)
+def _spread(facts: Facts, name: str, users: int, dtype: type = np.int64) -> Ints:
+    values: Ints = np.full(users, UNKNOWN, dtype)
     values[facts["row"]] = facts[name]
     return values

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Sequence
-from itertools import repeat
+from itertools import compress, repeat
 from typing import Self
 
 import numpy as np
@@ -69,6 +69,13 @@ class Roster:
 
     def names_of(self, rows: Ints) -> list[str]:
         return list(map(self.names.__getitem__, rows.tolist()))
+
+    def sorted_names_of(self, rows: Ints) -> list[str]:
+        """Their names, in order. For most of a large roster it is quicker than `names_of`."""
+        wanted = np.zeros(len(self), bool)
+        wanted[rows] = True
+        in_order = wanted.take(self.sorted_rows())
+        return list(compress(self._sorted_names, in_order.tobytes()))
 
     def _run_of(self, names: Sequence[str | None]) -> Ints | None:
         """Decisions list users in order, as do many files. To see that is quicker than a search."""

@@ -41,27 +41,28 @@ class Timeline:
     """
 
     def __init__(self, facts: Facts | None = None, withdrawal: int | None = None) -> None:
-        self._pieces = [np.empty(0, FACT) if facts is None else facts]
+        self.facts = self._room = np.empty(0, FACT) if facts is None else facts
         self._withdrawal = withdrawal
-        self.size = len(self._pieces[0])
 
     @property
-    def facts(self) -> Facts:
-        if len(self._pieces) > 1:
-            self._pieces = [np.concatenate(self._pieces)]
-        return self._pieces[0]
+    def size(self) -> int:
+        return len(self.facts)
 
     def add(self, facts: Facts) -> None:
-        if len(facts):
-            if not self.size:  # The first facts settle whether these are dated.
-                self._pieces.clear()
-            self._pieces.append(facts)
-            self.size += len(facts)
+        """In place, so that a decision does not wait for pieces to be joined."""
+        held, size = self.size, self.size + len(facts)
+        if size == held:
+            return
+        if size > len(self._room):  # Room takes no memory until it is written.
+            self._room = np.empty(2 * size, facts.dtype)
+            if held:  # The first facts settle whether these are dated.
+                self._room[:held] = self.facts
+        self._room[held:size] = facts
+        self.facts = self._room[:size]
 
     def keep(self, kept: Bools) -> None:
         if not kept.all():
-            self._pieces = [self.facts[kept]]
-            self.size = len(self._pieces[0])
+            self.facts = self._room = self.facts.compress(kept)
 
     def in_force(self, known_us: int, at_us: int, live: bool, withdrawn_us: int = 0) -> Facts:
         """For each user who has one, the fact that holds at `at_us`, of those known by `known_us`.
@@ -91,6 +92,8 @@ class Timeline:
         return np.where(facts["from_us"] == AT_ONCE, known_us, facts["from_us"])
 
     def _visible(self, known_us: int, at_us: int, live: bool) -> Bools:
+        if self.facts.dtype == FACT:
+            return known_times(self.facts, live) <= min(known_us, at_us)
         return (known_times(self.facts, live) <= known_us) & (self._from_us(live) <= at_us)
 
     def _standing(self, visible: Bools, live: bool) -> Bools:
@@ -104,9 +107,11 @@ class Timeline:
     def _winners(self, among: Bools, live: bool) -> Ints:
         """The latest to take effect, then the latest known, then the highest value."""
         positions = np.flatnonzero(among)
-        rows = self.facts["row"][positions]
-        users = int(rows.max(initial=-1)) + 1
-        if np.bincount(rows).max(initial=0) <= 1:
+        rows = self.facts["row"][among].astype(np.intp)
+        has_any = np.zeros(rows.max(initial=-1) + 1, bool)
+        has_any[rows] = True
+        users = np.count_nonzero(has_any)
+        if len(rows) == users:
             return positions
         # What still ties after these is a duplicate.
         for values in (
@@ -116,10 +121,10 @@ class Timeline:
             None,
         ):
             key = positions if values is None else values[positions]
-            best = np.full(users, np.iinfo(np.int64).min)
+            best = np.full(len(has_any), np.iinfo(np.int64).min)
             np.maximum.at(best, rows, key)
             ahead = key == best[rows]
             positions, rows = positions[ahead], rows[ahead]
-            if np.bincount(rows).max() <= 1:
+            if len(rows) == users:
                 break
         return positions

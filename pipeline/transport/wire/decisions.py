@@ -6,38 +6,37 @@ from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
+import orjson
 
-from crb.pipeline.arrays import Ints
+from crb.pipeline.arrays import UNKNOWN, Ints
 from crb.pipeline.engine.decision import Draft
+from crb.pipeline.records.status import STATUS_NAMES, is_selected
 from crb.pipeline.transport.log import Record
 from crb.pipeline.transport.wire import TARGET_BYTES
 from crb.schemas.message import Refused, parse
 from crb.schemas.outputs import Decision, DecisionSummary, DecisionUsers
 
-# The longest status, state and flag, four numbers, and the quotes and commas around all fields.
-_BYTES_BESIDE_NAMES = 145
+_KEYS_BYTES = 200  # The keys and brackets beside the summary, and the digits of `part` and `parts`.
+# Each of these is with its comma.
+_STATUS_BYTES = np.array([len(name) + 3 for name in STATUS_NAMES])
+_NULL_BYTES, _FLAG_BYTES, _DOUBLE_BYTES, _SIX_DIGITS_BYTES = 5, 6, 25, 14
 
 
 def encode_decision(draft: Draft) -> Iterator[bytes]:
-    room_bytes, users, nobody = (
-        TARGET_BYTES - len(draft.summary.encode()),
-        draft.candidates,
-        slice(0),
-    )
-    cohort_bytes = np.append(_most_bytes(users.cohort_labels), 0)[users.cohorts]
-    # An id stands again when its user is selected, and once more when they are added.
-    sizes = (2 + (draft.added is not None)) * _most_bytes(draft.user_ids) + cohort_bytes
-    parts = [(rows, nobody) for rows in _parts(sizes + _BYTES_BESIDE_NAMES, room_bytes)]
-    released_sizes = _most_bytes(draft.released) + 3
-    if (
-        len(parts) == 1
-        and sizes.sum() + _BYTES_BESIDE_NAMES * len(sizes) + released_sizes.sum() < room_bytes
-    ):
+    """Each part is made when it is asked for, so that the ones before are already on their way."""
+    room_bytes, nobody = TARGET_BYTES - len(draft.summary.encode()) - _KEYS_BYTES, slice(0)
+    sizes, released_sizes = _user_bytes(draft), _name_bytes(draft.released)
+    if sizes.sum() + released_sizes.sum() < room_bytes:
         parts = [(slice(None), slice(None))]
-    elif draft.released:
-        parts += [(nobody, released) for released in _parts(released_sizes, room_bytes)]
+    else:
+        parts = [(rows, nobody) for rows in _parts(sizes, room_bytes)]
+        if draft.released:
+            parts += [(nobody, released) for released in _parts(released_sizes, room_bytes)]
     for part, (rows, released) in enumerate(parts):
-        yield draft.message(rows, released, part, len(parts)).encode()
+        summary = draft.summary.model_copy(update={"part": part, "parts": len(parts)}).encode()
+        lists, columns = draft.part(rows, released)
+        rest = orjson.dumps(lists | {"users": columns}, option=orjson.OPT_SERIALIZE_NUMPY)
+        yield b"".join([summary[:-1], b",", memoryview(rest)[1:]])  # Two objects become one.
 
 
 def decode_decisions(records: Iterable[Record]) -> Iterator[Decision]:
@@ -71,13 +70,33 @@ def _joined(parts: list[Decision]) -> Decision:
 
 
 def _parts(sizes: Ints, room_bytes: int) -> list[slice]:
-    part = np.cumsum(sizes) // (room_bytes - sizes.max(initial=0))
-    cuts = [0, *(np.flatnonzero(np.diff(part)) + 1).tolist(), len(sizes)]
-    return [slice(start, stop) for start, stop in pairwise(cuts)]
+    """No size is near `room_bytes`."""
+    ends, step = np.cumsum(sizes), room_bytes - sizes.max(initial=0)
+    cuts = np.searchsorted(ends, np.arange(step, sizes.sum(), step)).tolist()
+    return [slice(start, stop) for start, stop in pairwise([0, *cuts, len(sizes)])]
 
 
-def _most_bytes(names: Sequence[str]) -> Ints:
-    """An upper bound on each name's length in JSON. Names hold no control characters."""
-    text = "".join(names)
-    plain = text.isascii() and '"' not in text and "\\" not in text
-    return np.fromiter(map(len, names), np.int64, len(names)) * (1 if plain else 4)
+def _user_bytes(draft: Draft) -> Ints:
+    """The most that each user adds. Kafka's time goes with the number of parts, so it is close."""
+    users, status, scores = draft.candidates, draft.selection.status, draft.selection.scores
+    sizes = _name_bytes(draft.user_ids)
+    # An id stands again when its user is selected, and once more when they are added.
+    sizes *= 1 + is_selected(status) * np.int8(1 + (draft.added is not None))
+    sizes += _STATUS_BYTES.take(status)
+    if (users.cohorts != UNKNOWN).any():
+        sizes += np.append(_name_bytes(users.cohort_labels), _NULL_BYTES).take(users.cohorts)
+    alike = _NULL_BYTES + _DOUBLE_BYTES + _FLAG_BYTES * int(users.stale.any())
+    for column in (scores.index, scores.expected_kwh, scores.reserve) if scores else ():
+        if column is not None:  # A large number is written out whole.
+            alike += _SIX_DIGITS_BYTES if np.abs(column).max(initial=0) < 1e9 else _DOUBLE_BYTES
+    sizes += alike
+    return sizes
+
+
+def _name_bytes(names: Sequence[str]) -> Ints:
+    """Each name's length in JSON, with its comma. Names hold no control characters."""
+    escaped = "\n".join(names).encode().replace(b"\\", b"..").replace(b'"', b"..")
+    text = np.frombuffer(escaped, np.uint8)
+    ends = np.append(np.flatnonzero(text == ord("\n")), len(text))
+    sizes: Ints = np.diff(ends, prepend=-1)[: len(names)] + 2
+    return sizes
