@@ -1,5 +1,6 @@
 """No record's wrong time may cost later events their model, or a user their opt-out."""
 
+import shutil
 import time
 from datetime import UTC, datetime, timedelta
 
@@ -41,6 +42,18 @@ def test_after_an_announcement_in_2062_later_events_use_new_models(rig, broker):
     live(rig, 1)
     assert len(live(rig, 2, announced_at=FAR).selected) == 2
     assert [epoch(live(rig, number)) for number in (3, 4)] == [2, 3]
+
+
+@pytest.mark.parametrize("state", ["state", "none"])
+def test_a_log_of_release_0_1_0_with_such_an_announcement_heals(rig, request, tmp_path, state):
+    """That release decided three events, the second announced in 2062, and dated its model so."""
+    sample = request.config.rootpath / "tests/fixtures/0.1.0-wrong-year"
+    shutil.copytree(sample, tmp_path / "old")
+    rig = rig(str(tmp_path / "old/events.db"), name="test")
+    rig.restart(tmp_path / "old" / state)
+    assert [epoch(live(rig, number)) for number in (4, 5)] == [3, 4]
+    assert rig.workers.learner.manifest.as_of < datetime.now(UTC)
+    assert [each.event_id for each in rig.decisions()] == ["e1", "e2", "e3", "e4", "e5"]
 
 
 def test_a_start_in_2062_does_not_freeze_the_learners_users(rig):
