@@ -23,7 +23,8 @@ _WEIGHT_OF_TABLE, _WEIGHT_OF_EVEN_MIX = 60.0, 6.0
 _USUAL_EVENTS = 15.0
 _EVENTS_FOR_MIX = 120
 # Weather brings events in spells, so their number is never known better than this shape allows.
-_MOST_SHAPE = 16.0
+_MOST_SHAPE = 4.0
+_HUMP = 0.9  # The share of events that crowd towards mid-season, and do not come evenly.
 _FIRST_TRUST, _WEIGHT_OF_FIRST_TRUST, _CHANCE_KEPT_EACH_DAY = 0.85, 2.0, 0.97
 _CREDIT_IN_OTHER_CONTEXT = 0.25
 _DAYS_AN_OUTLOOK_COVERS = 7
@@ -133,6 +134,6 @@ def _rest_of_season(
 
 
 def _share_by(span: Span, at_us: int) -> float:
-    """Of a season's events. They are taken to be somewhat more frequent in its middle."""
+    """Of a season's events. They are taken to be more frequent in its middle."""
     time = min(max((at_us - span.start_us) / (span.end_us - span.start_us), 0.0), 1.0)
-    return (time + time**2 * (3 - 2 * time)) / 2
+    return (1 - _HUMP) * time + _HUMP * time**2 * (3 - 2 * time)
