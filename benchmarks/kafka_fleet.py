@@ -23,7 +23,7 @@ from crb.producers.lockstep import Lockstep
 from crb.producers.program_file import write_program
 from crb.producers.simulated import SimulatedFleet
 from crb.schemas.inputs import Context
-from crb.schemas.outputs import Decision
+from crb.schemas.outputs import Decision, ModelManifest
 from crb.schemas.program import Program
 
 FLEET_EVENTS = 4  # The first has no model, and is left out of the times.
@@ -60,6 +60,8 @@ class Timed(Lockstep):
         records = read_backwards(self._log, topic_name(self._program.name, "models"))
         manifest = next(record for record in records if record.key == MANIFEST_KEY)
         self.seconds["last outcome to model, s"].append(manifest.timestamp_ms / 1000 - began_s)
+        solve_seconds = ModelManifest.model_validate_json(manifest.value).solve_seconds
+        self.seconds["  estimating and solving in that, s"].append(solve_seconds)
         self.seconds["  the learner's CPU in that, s"].append(self._cpu_s("learner") - cpu_s)
 
     def _await_quiet(self) -> None:

@@ -1,9 +1,9 @@
 """The learner at scale: estimating against solving, and peak memory.
 
 The evidence is a real run of the learner on 10,000 users of `heat-wave` without cohorts, or of
-`summer` with ten features, repeated to the size
-asked for with fresh meter noise on each copy. The solver asks for users' tables block by block;
-the time that takes is shown apart, since it can be counted to either side.
+`summer` with ten features, repeated to the size asked for with fresh meter noise on each copy. The
+solver asks for users' tables block by block; the time that takes is shown apart, since it can be
+counted to either side.
 """
 
 import argparse
@@ -14,6 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from benchmarks.large_log import summer_with_ten_features
 from crb.pipeline.engine.loop import Loop
 from crb.pipeline.learning.drift import measure_drift
 from crb.pipeline.learning.learn import learn
@@ -22,27 +23,24 @@ from crb.pipeline.planning.solve import solve
 from crb.pipeline.simulation.markov_world import MarkovWorld, default_program
 from crb.pipeline.simulation.scenarios import SCENARIOS
 from crb.pipeline.simulation.season import SeasonWorld
-from crb.pipeline.simulation.summer import draw_summer, summer_program
+from crb.pipeline.simulation.summer import summer_program
 from crb.pipeline.simulation.world import play
 
 PLAYED_USERS = 10_000
 
 
-def parse_size(description):
-    parser = argparse.ArgumentParser(description=description)
+def parse_arguments():
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--users", type=int, default=1_000_000)
     parser.add_argument("--events", type=int, default=50)
     parser.add_argument("--scenario", choices=["heat-wave", "summer"], default="heat-wave")
     return parser.parse_args()
 
 
-def large_evidence(users, events, scenario_name="heat-wave"):
+def large_evidence(users, events, scenario_name):
     if scenario_name == "summer":
-        program, season = summer_program(), draw_summer(min(users, PLAYED_USERS), seed=0)
-        rng, size = np.random.default_rng(0), len(season.fatigue_rates)
-        more = {f"noise_{n}": rng.normal(size=size).tolist() for n in range(4)}
-        more["district"] = [f"D{each}" for each in rng.integers(50, size=size)]
-        world = SeasonWorld(replace(season, features=season.features | more), program)
+        program = summer_program()
+        world = SeasonWorld(summer_with_ten_features(min(users, PLAYED_USERS)), program)
     else:
         scenario = SCENARIOS[scenario_name]
         problem = replace(scenario.draw(min(users, PLAYED_USERS), seed=0), cohorts=None)
@@ -89,7 +87,7 @@ def estimating_against_solving(evidence, program):
 
 
 def main():
-    arguments = parse_size(__doc__)
+    arguments = parse_arguments()
     evidence, program = large_evidence(arguments.users, arguments.events, arguments.scenario)
     print(f"{arguments.users:,} users, {arguments.events} events of {arguments.scenario}")
 
