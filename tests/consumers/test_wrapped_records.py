@@ -28,7 +28,7 @@ def test_send_json_with_a_registry_prefix_a_byte_order_mark_or_a_connect_envelop
     made = rig(kafka_broker)
     made.send("enrollments", wrap({"user_id": [*"abc"], "action": "join", "observed_at": day(0)}))
     made.send("enrollments", wrap({"user_id": "b", "action": "leave", "observed_at": day(0.5)}))
-    made.send("enrollments", bad := wrap({"user_id": "c"}))
+    made.send("enrollments", bad := wrap({"user_id": "d", "action": "join"}))
     made.send("contexts", wrap(made.context(1)))
     made.workers.decide()
     assert made.decisions()[-1].selected == ["a", "c"]

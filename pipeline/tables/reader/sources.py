@@ -74,7 +74,10 @@ class Source:
         content = self.content
         assert not isinstance(content, pl.DataFrame)
         if isinstance(content, Member):
-            return content.archive.open(content.entry)
+            try:
+                return content.archive.open(content.entry)
+            except (ValueError, OverflowError, NotImplementedError) as error:
+                raise zipfile.BadZipFile from error  # Its offset, name or flags are wrong.
         return io.BytesIO(content) if isinstance(content, bytes) else content.open("rb")
 
     def most_bytes(self) -> float:

@@ -170,9 +170,9 @@ def test_restless_is_blind_to_context_and_the_learner_is_not():
 def test_in_a_large_fleet_only_the_papers_learner_skips_epochs(monkeypatch):
     learned, learn = [], learning.learn
 
-    def counted(evidence, program, warm_start):
+    def counted(evidence, program, *rest):
         learned.append((program.learning.method, len(evidence.contexts)))
-        return learn(evidence, program, warm_start)
+        return learn(evidence, program, *rest)
 
     monkeypatch.setattr(learning, "learn", counted)
     monkeypatch.setattr(policies, "LARGE_FLEET", 20)

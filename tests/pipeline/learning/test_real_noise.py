@@ -9,7 +9,8 @@ from crb.pipeline.learning.forecast import foresee
 from crb.pipeline.learning.pooled.baseline_error import Corrected
 from crb.pipeline.learning.pooled.signals import Signals
 from crb.pipeline.learning.pooled.user_posterior import Groups, UserPrior, Weighting, infer
-from crb.pipeline.learning.shared_estimate import estimate
+from crb.pipeline.learning.shared_estimate import SharedEstimate, estimate
+from crb.pipeline.records.evidence import ShardedEvidence
 from tests.support.evidence import evidence_of, program_of
 
 USERS, EVENTS = 1500, 16
@@ -27,6 +28,11 @@ def signalled(rng):
 
 def responses(signalled, kwh, states=1, **columns):
     return estimate(evidence_of(signalled, kwh, **columns), program_of(states=states)).responses
+
+
+def fleet_terms(signalled, kwh, states=1, **columns):
+    evidence = ShardedEvidence.of(evidence_of(signalled, kwh, **columns))
+    return SharedEstimate.fit(evidence, program_of(states=states)).pooled.terms
 
 
 def error(signalled, kwh, true, **columns):
@@ -107,7 +113,7 @@ def test_fatigue_follows_the_days_between_events(rng, signalled, rate):
     kwh = signalled * rng.uniform(1, 2, USERS) * np.exp(-rate * fatigue) + rng.normal(
         0, 0.3, fatigue.shape
     )
-    terms = responses(signalled, kwh, states=None, days=days).terms.fatigue
+    terms = fleet_terms(signalled, kwh, states=None, days=days).fatigue
     for days_ago in (1, 9):
         found = np.dot(terms.rates, 0.5 ** (days_ago / np.array(terms.half_lives_days)))
         assert found == pytest.approx(rate * 0.5 ** (days_ago / 3), abs=0.04)
@@ -118,7 +124,10 @@ def test_the_effect_follows_the_temperature_inside_a_context(rng, signalled):
     kwh = signalled * (1 + 0.1 * (temperature_c[:, None] - 33)) + rng.normal(
         0, 0.5, signalled.shape
     )
-    found = responses(signalled, kwh, covariates={"temperature_c": temperature_c})
+    found, terms = (
+        fit(signalled, kwh, covariates={"temperature_c": temperature_c})
+        for fit in (responses, fleet_terms)
+    )
     for degrees, true in ((31, 0.8), (35, 1.2)):
-        factor, _ = foresee(found.terms.event, 0, {"temperature_c": degrees}, 1.0)
+        factor, _ = foresee(terms.event, 0, {"temperature_c": degrees}, 1.0)
         assert factor * found.effects[:USERS].mean() == pytest.approx(true, abs=0.05)

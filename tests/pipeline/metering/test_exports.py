@@ -77,6 +77,11 @@ def test_a_damaged_export_is_read_or_refused_but_never_crashes(
     assert "4100017.dat" in refusal
 
 
+def test_a_zip_that_lost_a_byte_of_its_first_header_is_called_damaged(tmp_path):
+    with pytest.raises(InputError, match="cut short or damaged"):
+        read(tmp_path, SHAPES["zip"][:4] + SHAPES["zip"][5:])
+
+
 def test_naming_a_column_does_not_change_its_unit(tmp_path):
     for name in ("kwh", "kw", "wh"):
         assert_is(read(tmp_path, SHAPES["MWh"], columns={name: "Energy [MWh]"}), TRUTH)
