@@ -121,7 +121,7 @@ def _rest_of_season(
         whole = sum(season.events.values()) if isinstance(season.events, dict) else season.events
         weight = _WEIGHT_OF_COUNT
     elif counts:
-        whole, weight = counts.total() / len(counts), _WEIGHT_OF_COUNT / 2
+        whole, weight = counts.total() / len(counts), _WEIGHT_OF_COUNT
     else:
         whole, weight = _USUAL_EVENTS, _WEIGHT_OF_NO_COUNT
     # A program that began in mid-season has seen nothing of the time before.

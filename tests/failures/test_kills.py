@@ -6,18 +6,19 @@ import random
 import signal
 import threading
 from contextlib import closing
+from types import SimpleNamespace
 
 from crb.consumers.in_process import InProcessWorkers
 from crb.pipeline.transport.connect import open_log
+from crb.pipeline.transport.wire.decisions import decode_decisions
 from crb.producers.publisher import Publisher
-from crb.schemas.outputs import Decision
 from tests.support.deployment import Deployment
 from tests.support.logs import values
 from tests.support.trapped_worker import MOMENTS
 
 ROLES = ("decider", "learner")
 KILLS = int(os.environ.get("CRB_KILLS", 10))
-USERS_FOR_TWO_PARTS = 2500
+USERS_FOR_TWO_PARTS = 5000
 
 
 def plan_kills(draw, rounds):
@@ -31,6 +32,15 @@ def is_ready_as(worker, role):
     return worker.metric("crb_worker_ready", role=role) == 1
 
 
+def joined(parts):
+    """A quick learner may publish between two revisions. The decider then notes that it kept to
+    the model before, and the note moves the cuts between the parts."""
+    decisions = list(decode_decisions(SimpleNamespace(value=each) for each in parts))
+    for each in decisions:
+        each.notes = [note for note in each.notes if "newest model was not used" not in note]
+    return decisions
+
+
 def uninterrupted_decisions(deployment):
     program, script = deployment.program, deployment.script
     with closing(open_log(str(deployment.folder / "uninterrupted.db"))) as log:
@@ -41,7 +51,7 @@ def uninterrupted_decisions(deployment):
             workers.decide()
             script.report(publisher, number)
             workers.learn()
-        return list(map(Decision.model_validate_json, values(log, deployment.topic("decisions"))))
+        return joined(values(log, deployment.topic("decisions")))
 
 
 def test_sigkill_at_any_moment_changes_no_decision_and_no_count(tmp_path, broker):
@@ -90,10 +100,11 @@ def test_sigkill_at_any_moment_changes_no_decision_and_no_count(tmp_path, broker
         parts = deployment.assert_one_decision_for_each_event()
         deployment.assert_all_was_learned(learner)
         assert min(part.parts for part in parts) >= 2
-        assert sum(len(part.released) for part in parts) == deployment.events * (625 - 500)
-        for part, expected in zip(parts, uninterrupted_decisions(deployment), strict=True):
-            different = {field for field, value in part if value != getattr(expected, field)}
-            assert different == {"decided_at"}, part.event_id
+        assert sum(len(part.released) for part in parts) == deployment.events * (1250 - 1000)
+        decisions = joined(each.value for each in deployment.records("decisions"))
+        for made, expected in zip(decisions, uninterrupted_decisions(deployment), strict=True):
+            different = {field for field, value in made if value != getattr(expected, field)}
+            assert different == {"decided_at"}, made.event_id
         letters = [json.loads(each.value) for each in deployment.records("dead-letters")]
         assert len({(each["topic"], each["offset"]) for each in letters}) == len(letters)
         assert len(letters) == 2 * rounds

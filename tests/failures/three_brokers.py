@@ -34,7 +34,7 @@ def test_leaders_and_the_transaction_coordinator_are_killed_in_mid_publish(
     cluster, tmp_path, monkeypatch
 ):
     monkeypatch.setenv("HEARTBEAT_SECONDS", "2")  # As shipped.
-    with Deployment(tmp_path, cluster.address, users=2500) as deployment:
+    with Deployment(tmp_path, cluster.address, users=5000) as deployment:
         decider, learner = deployment.start("decider"), deployment.start("learner")
         standby = deployment.start("decider", "standby", "--standby")
         deployment.play()
