@@ -19,9 +19,11 @@ from crb.consumers.runtime.loop import Runtime
 from crb.pipeline.tables.event_log import read_event_log
 from crb.pipeline.tables.read_options import ReadOptions
 from crb.schemas.program import load_program
+from tests.fixtures.make import USERS
 from tests.support.rig import Rig, by_user
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("fixtures/*/log.db"))
+SINCE_SEASONS = [path for path in RELEASES if (path / "planned.toml").exists()]
 each_program = pytest.mark.parametrize("name", ["observed", "derived"])
 
 
@@ -83,6 +85,7 @@ def test_the_workers_go_on_where_they_stopped(name, has_state):
     assert "fay" not in status
     assert status.pop("gus") == "unavailable"
     signals = Counter(user for each in earlier for user in each.selected)
+    signals["007"] += "007" not in earlier[0].selected  # By the correction.
     at_limit = {user for user in status if signals[user] == rig.program.rules.max_signals}
     assert {user for user in status if status[user] == "at_limit"} == at_limit
     assert {user for user in status if status[user] == "resting"} == {*before.selected} - at_limit
@@ -99,6 +102,36 @@ def test_the_workers_go_on_where_they_stopped(name, has_state):
     assert epoch.evidence.take().reduction_kwh[0, 0] == 2.5  # The correction.
     assert epoch.evidence.take().reduction_kwh[5, 1] == 0.25  # The outcome that had been waiting.
     assert len(rig.letters()) == 1
+
+
+@pytest.mark.parametrize("release", SINCE_SEASONS, ids=lambda path: path.name, indirect=True)
+@pytest.mark.parametrize("has_state", [True, False])
+def test_features_zones_revisions_and_a_season_are_kept(crb, has_state):
+    options = "--program", "planned.toml", "--broker", "log.db"
+    crb("export", *options, "--out", "now.csv")
+    then = pl.read_csv("planned.csv")
+    assert_frame_equal(pl.read_csv("now.csv").select(then.columns), then)
+
+    rig = Rig("log.db", **load_program(Path("planned.toml")).model_dump())
+    rig.restart(Path("planned-state" if has_state else "empty"))
+    rig.workers.decide()
+    final = {each.event_id: each for each in rig.decisions()}
+    assert [each.revision for each in final.values()] == [0, 1, 1, 0, 0, 1]
+    assert (final["e3"].cancelled, final["e4"].target_kw) == (True, 0.1)
+    # The budget of e6 has room for all but those at their limit, and the unread opt-out.
+    signals = Counter(user for name in final if name != "e6" for user in final[name].selected)
+    assert {*final["e6"].selected} == {x for x in USERS if signals[x] < 3} - {"ben"}
+    assert final["e6"].events_expected > 0
+
+    context = {"context": None, "features": {"temperature_c": 31.0}, "zones": ["south"]}
+    status = by_user(rig.decide(8, **context), "status")
+    assert {user for user in status if status[user] == "other_zone"} == {*USERS[:5]}
+    rig.workers.learn()
+    features = rig.workers.learner.engine.epoch().evidence.take().features
+    assert features.numbers["load_kw"].tolist() == [1 + row / 2 for row in range(8)]
+    gas, pump, *_ = heating = features.labels["heating"].tolist()
+    assert gas != pump
+    assert heating == [gas, pump] * 4
 
 
 def test_the_problem_file_gives_the_stored_solution(crb):
