@@ -2,7 +2,7 @@
 
 An event's *surprise* is what its signalled users delivered, net of the baseline's error, less what
 was expected of them, as a share of what was expected. The alarm is a two-sided CUSUM of
-log-likelihood ratios for a lasting surprise of ±25% against none. A surprise's variance is its
+log-likelihood ratios for a lasting surprise of ±30% against none. A surprise's variance is its
 sampling error plus a floor, so that a large fleet does not make a small misfit significant. It is
 scaled up by as much as surprises have been seen to jump from one event to the next. No event counts
 for more than half of the threshold.
@@ -27,7 +27,7 @@ from crb.pipeline.learning.shared_estimate import estimate
 from crb.pipeline.records.evidence import Evidence, ShardedEvidence
 from crb.schemas.program import Program
 
-_SHIFT = 0.25
+_SHIFT = 0.3
 _THRESHOLD = 6.0
 _MOST_FROM_AN_EVENT = _THRESHOLD / 2
 # The sum stops here, so that the alarm clears two good events after the misfit has ended.
