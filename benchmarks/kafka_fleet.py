@@ -53,6 +53,8 @@ class Timed(Lockstep):
 
     def learn(self, users: int) -> None:
         """The first model may have only some of the outcomes, so the last one is timed."""
+        if not self._decided:
+            return
         began_s, cpu_s = time.time(), self._cpu_s("learner")
         while not self._has_model():
             self._pause(0.1)

@@ -43,12 +43,15 @@ def estimate_per_user(
         places = np.flatnonzero(chosen < users)
         state = evidence.states[:, chosen[places]]
         seen = (state[:-1] != UNKNOWN) & (state[1:] != UNKNOWN)
-        cell = cells(chosen[places], places)[:-1] * states + state[1:]
-        table = (len(chosen), contexts, states, 2, states)
-        counts = _tally(cell[seen], (weights[:-1, None] * seen)[seen], table)
-        counts[counts.sum(axis=-1) == 0] = 1
-        frequencies: Floats = (counts / counts.sum(axis=-1, keepdims=True)).astype(np.float32)
-        return frequencies
+        cell, weight = cells(chosen[places], places)[:-1][seen], (weights[:-1, None] * seen)[seen]
+        table = (len(chosen), contexts, states, 2)
+        visits = _tally(cell, weight, table).ravel()
+        # Few cells have been seen, so only those are worked on.
+        frequencies = np.full((len(visits), states), 1 / states, np.float32)
+        frequencies[cell] = 0
+        shares = (weight / visits[cell]).astype(np.float32)
+        np.add.at(frequencies.reshape(-1), cell * states + state[1:][seen], shares)
+        return frequencies.reshape(*table, states)
 
     nothing = np.broadcast_to(np.float32(0), shape)
     return Responses(

@@ -170,6 +170,7 @@ def _integrate(
     groups, count = shapes.shape[1], normals.shape[1]
     values, exposure, precisions = data[0], data[1], data[2]
     exponents, overlaps, logs = np.empty(count), np.empty(groups), np.empty(groups)
+    kept_shares = np.empty(count)
     responding, dispersions, informed = np.empty(groups), np.empty(groups), np.empty(groups)
     for user in range(len(first) - 1):
         chance, size, bias_variance = priors[0, user], priors[1, user], priors[2, user]
@@ -195,14 +196,12 @@ def _integrate(
             for k in range(least, most):
                 mean, variance = normals[1, k], normals[2, k]
                 pull = score - precision * mean
-                exponents[k] = mean * (score + pull) + variance * pull**2 / (
-                    1 + precision * variance
-                )
+                kept = kept_shares[k] = 1 / (1 + precision * variance)
+                exponents[k] = mean * (score + pull) + variance * pull**2 * kept
                 largest = max(largest, exponents[k])
             mass, sizes, squares, by_size, by_dispersion = 0.0, 0.0, 0.0, 0.0, 0.0
             for k in range(least, most):
-                mean, variance = normals[1, k], normals[2, k]
-                kept = 1 / (1 + precision * variance)
+                mean, variance, kept = normals[1, k], normals[2, k], kept_shares[k]
                 share = (
                     chance * normals[0, k] * np.sqrt(kept) * np.exp((exponents[k] - largest) / 2)
                 )
