@@ -51,7 +51,8 @@ class Directory:
     def states_at(self, event: Event, users: int, oldest_us: int) -> tuple[Ints, Ints]:
         """Each user's last state and the time that it states; UNKNOWN if before `oldest_us`."""
         facts = self.states.in_force(event.announced_us, event.announced_us, event.live)
-        facts = facts.compress(known_times(facts, event.live) >= oldest_us)
+        if not (fresh := known_times(facts, event.live) >= oldest_us).all():
+            facts = facts.compress(fresh)
         return _spread(facts, "value", users, np.int8), _spread(facts, "observed_us", users)
 
     def forget_enrollments_before(self, horizons: Horizons) -> None:

@@ -67,13 +67,14 @@ class Timeline:
     def in_force(self, known_us: int, at_us: int, live: bool, withdrawn_us: int = 0) -> Facts:
         """For each user who has one, the fact that holds at `at_us`, of those known by `known_us`.
 
-        A withdrawal also counts if it was known by `withdrawn_us`.
+        A withdrawal also counts if it was known by `withdrawn_us`. The answer need not be a copy.
         """
         visible = self._visible(known_us, at_us, live)
         if withdrawn_us > known_us:
             withdrawals = self.facts["value"] == self._withdrawal
             visible |= self._visible(withdrawn_us, at_us, live) & withdrawals
-        return self.facts.take(self._winners(visible & self._standing(visible, live), live))
+        winners = self._winners(visible & self._standing(visible, live), live)
+        return self.facts if len(winners) == self.size else self.facts.take(winners)
 
     def forget_before(self, horizons: Horizons) -> None:
         """Drop what was superseded by the horizons. Answers from then on do not change."""
