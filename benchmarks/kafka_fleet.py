@@ -38,7 +38,7 @@ class Timed(Lockstep):
     def __init__(self, log: Log, program: Program, workers: Workers) -> None:
         super().__init__(log, program, None)
         self.seconds: dict[str, list[float]] = defaultdict(list)
-        self._workers = workers
+        self._processes = workers
         self._ends = log.reader(topic_name(program.name, "decisions")).ends
 
     def decide(self, context: Context) -> Decision:
@@ -68,17 +68,17 @@ class Timed(Lockstep):
 
     def _await_quiet(self) -> None:
         while True:
-            cpu_s = self._cpu_s(*self._workers)
+            cpu_s = self._cpu_s(*self._processes)
             self._pause(1)
-            if self._cpu_s(*self._workers) - cpu_s < QUIET_CPU_SHARE:
+            if self._cpu_s(*self._processes) - cpu_s < QUIET_CPU_SHARE:
                 return
 
     def _cpu_s(self, *roles: str) -> float:
-        return sum(sum(self._workers[role].cpu_times()[:2]) for role in roles)
+        return sum(sum(self._processes[role].cpu_times()[:2]) for role in roles)
 
     def _pause(self, seconds: float) -> None:
         time.sleep(seconds)
-        assert all(worker.poll() is None for worker in self._workers.values()), "a worker ended"
+        assert all(worker.poll() is None for worker in self._processes.values()), "a worker ended"
 
 
 class Hurried(Lockstep):

@@ -86,7 +86,7 @@ def _summarise(result: "DemoResult") -> None:
     if forecasts := sum(each.expected_kwh_low is not None for each in result.decisions):
         click.echo(
             f"Its 90% intervals held the true savings in {result.held} of {forecasts} events.\n"
-            + "A fleet's forecasts tend to miss together, so one season can fall well short of 90%.\n"
+            + "A fleet's forecasts tend to miss together, so a season can fall well short.\n"
             * (result.held < 0.8 * forecasts)
         )
     known = {"learned": "learner", "true model": "index"}
