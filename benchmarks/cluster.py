@@ -18,6 +18,7 @@ import click
 import psutil
 
 from benchmarks.large_log import LargeSeason
+from benchmarks.measuring import cpu_s, peak_gib
 from crb.pipeline.transport.connect import open_log
 from crb.pipeline.transport.newest import newest_model_and_report
 from crb.producers.publisher import Publisher
@@ -52,15 +53,6 @@ class Worker:
             time.sleep(0.05)
         self.process.wait()
         return peak
-
-
-def peak_gib(process):
-    _, _, rest = Path(f"/proc/{process.pid}/status").read_text().partition("VmHWM:")
-    return int(rest.split()[0]) / 2**20 if rest else 0.0
-
-
-def cpu_s(*processes):
-    return sum(sum(psutil.Process(each.pid).cpu_times()[:2]) for each in processes)
 
 
 def measure(folder, season, users, events, workers):

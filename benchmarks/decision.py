@@ -21,7 +21,7 @@ import psutil
 
 from benchmarks.beside import sources
 from benchmarks.decision_records import PAST_EVENTS, Records
-from benchmarks.kafka_fleet import QUIET_CPU_SHARE, peak_gib
+from benchmarks.measuring import await_quiet, cpu_s, pause, peak_gib
 from crb.pipeline.transport.connect import open_log
 from crb.pipeline.transport.feed import read_backwards
 from crb.pipeline.transport.log import Log
@@ -60,43 +60,29 @@ class Decider:
         """Times one event, and returns the last part of its decision."""
         topic = topic_name(self._name, "decisions")
         with closing(self._log.reader(topic)) as reader:
-            before, began_s, cpu_s = reader.ends(), time.perf_counter(), self.cpu_s()
+            before, began_s, used_s = reader.ends(), time.perf_counter(), cpu_s(self.process)
             self.publisher.contexts([context])
             while reader.ends() == before:
-                self._pause(0.01)
+                pause(0.01, self.process)
         self.seconds.append(time.perf_counter() - began_s)
-        self.cpu_seconds.append(self.cpu_s() - cpu_s)
+        self.cpu_seconds.append(cpu_s(self.process) - used_s)
         return Decision.model_validate_json(next(read_backwards(self._log, topic)).value)
-
-    def await_quiet(self, seconds: float = 1.0) -> None:
-        while True:
-            cpu_s = self.cpu_s()
-            self._pause(seconds)
-            if self.cpu_s() - cpu_s < QUIET_CPU_SHARE * seconds:
-                return
-
-    def cpu_s(self) -> float:
-        return sum(self.process.cpu_times()[:2])
-
-    def _pause(self, seconds: float) -> None:
-        time.sleep(seconds)
-        assert self.process.poll() is None, f"the decider of {self.label} ended"
 
 
 def measure(records: Records, deciders: list[Decider]) -> None:
     for decider in deciders:
-        decider.await_quiet(3)
+        await_quiet(decider.process, seconds=3)
     for number in range(EVENTS):
         for kind, pair in records.news(number):
             for decider in deciders:
                 decider.publisher.records(kind, [pair])
         for turn in deciders[:: (-1) ** number]:
             for decider in deciders:
-                decider.await_quiet()
+                await_quiet(decider.process)
             part = turn.decide(records.context(number))
             assert part.model, f"{turn.label} decided without the model"
             assert (part.enrolled, part.signals) == (records.users, records.users // 5)
-    deciders[-1].await_quiet()
+    await_quiet(deciders[-1].process)
 
 
 def report(deciders: list[Decider]) -> None:

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import psutil
 
+from benchmarks.measuring import await_quiet, cpu_s, pause, peak_gib
 from crb.pipeline.transport.connect import open_log
 from crb.pipeline.transport.feed import read_backwards
 from crb.pipeline.transport.log import Log
@@ -28,7 +29,6 @@ from crb.schemas.program import Program
 
 FLEET_EVENTS = 4  # The first has no model, and is left out of the times.
 MEMORY_USERS = 2000
-QUIET_CPU_SHARE = 0.12
 Workers = dict[str, psutil.Popen]
 
 
@@ -38,47 +38,33 @@ class Timed(Lockstep):
     def __init__(self, log: Log, program: Program, workers: Workers) -> None:
         super().__init__(log, program, None)
         self.seconds: dict[str, list[float]] = defaultdict(list)
-        self._processes = workers
+        self._processes = self._decider, self._learner = workers["decider"], workers["learner"]
         self._ends = log.reader(topic_name(program.name, "decisions")).ends
 
     def decide(self, context: Context) -> Decision:
-        self._await_quiet()
-        before, began_s, cpu_s = self._ends(), time.time(), self._cpu_s("decider")
+        await_quiet(*self._processes)
+        before, began_s, used_s = self._ends(), time.time(), cpu_s(self._decider)
         self.publisher.contexts([context])
         while self._ends() == before:
-            self._pause(0.01)
+            pause(0.01, *self._processes)
         self.seconds["context to committed decision, s"].append(time.time() - began_s)
-        self.seconds["  the decider's CPU in that, s"].append(self._cpu_s("decider") - cpu_s)
+        self.seconds["  the decider's CPU in that, s"].append(cpu_s(self._decider) - used_s)
         return super().decide(context)
 
     def learn(self, users: int) -> None:
         """The first model may have only some of the outcomes, so the last one is timed."""
         if not self._decided:
             return
-        began_s, cpu_s = time.time(), self._cpu_s("learner")
+        began_s, used_s = time.time(), cpu_s(self._learner)
         while not self._has_model():
-            self._pause(0.1)
-        self._await_quiet()
+            pause(0.1, *self._processes)
+        await_quiet(*self._processes)
         records = read_backwards(self._log, topic_name(self._program.name, "models"))
         manifest = next(record for record in records if record.key == MANIFEST_KEY)
         self.seconds["last outcome to model, s"].append(manifest.timestamp_ms / 1000 - began_s)
         solve_seconds = ModelManifest.model_validate_json(manifest.value).solve_seconds
         self.seconds["  estimating and solving in that, s"].append(solve_seconds)
-        self.seconds["  the learner's CPU in that, s"].append(self._cpu_s("learner") - cpu_s)
-
-    def _await_quiet(self) -> None:
-        while True:
-            cpu_s = self._cpu_s(*self._processes)
-            self._pause(1)
-            if self._cpu_s(*self._processes) - cpu_s < QUIET_CPU_SHARE:
-                return
-
-    def _cpu_s(self, *roles: str) -> float:
-        return sum(sum(self._processes[role].cpu_times()[:2]) for role in roles)
-
-    def _pause(self, seconds: float) -> None:
-        time.sleep(seconds)
-        assert all(worker.poll() is None for worker in self._processes.values()), "a worker ended"
+        self.seconds["  the learner's CPU in that, s"].append(cpu_s(self._learner) - used_s)
 
 
 class Hurried(Lockstep):
@@ -103,11 +89,6 @@ def running(folder: Path, broker: str, name: str, users: int) -> Iterator[tuple[
         for worker in workers.values():
             worker.kill()
             worker.wait()
-
-
-def peak_gib(worker: psutil.Popen) -> float:
-    status = Path(f"/proc/{worker.pid}/status").read_text()
-    return int(status.split("VmHWM:")[1].split()[0]) / 2**20
 
 
 def one_fleet(folder: Path, broker: str, users: int) -> dict[str, float]:

@@ -5,7 +5,6 @@
 The engine plays 12 events. The next is then worked out with and without each.
 """
 
-import time
 import tracemalloc
 from collections import deque
 from dataclasses import replace
@@ -13,6 +12,7 @@ from dataclasses import replace
 import click
 import numpy as np
 
+from benchmarks.measuring import timed
 from crb.pipeline.engine.loop import Loop
 from crb.pipeline.learning.shared_estimate import estimate
 from crb.pipeline.planning.solve import solve
@@ -27,16 +27,10 @@ EVENTS = 12
 
 
 def seconds(work):
-    """The best of three."""
-    runs = []
-    for _ in range(3):
-        began_s = time.perf_counter()
-        work()
-        runs.append(time.perf_counter() - began_s)
-    return min(runs)
+    return timed(work)[0]
 
 
-def peak_gib(work):
+def allocated_gib(work):
     tracemalloc.start()
     work()
     _, peak = tracemalloc.get_traced_memory()
@@ -66,7 +60,7 @@ def main(users):
     planning -= seconds(lambda: replace(candidates, future=None).scores(planned, held))
     print(f"{users:,} users: a solve takes {solving:.2f} s, and the plan {planning:.2f} s more")
     print(f"  both over the solve alone: {1 + planning / solving:.2f} (target: at most 3)")
-    gib = peak_gib(lambda: candidates.scores(planned, held))
+    gib = allocated_gib(lambda: candidates.scores(planned, held))
     print(f"  the plan's arrays, with the scores: {gib:.2f} GiB (target: at most 2)")
 
     def deciding(**fields):

@@ -8,7 +8,6 @@ import subprocess
 import sys
 import tempfile
 import threading
-import time
 from itertools import islice
 from pathlib import Path
 
@@ -16,6 +15,7 @@ import numpy as np
 import psutil
 from quantecon.markov import DiscreteDP
 
+from benchmarks.measuring import timed
 from crb import Problem, solve
 from crb.pipeline.planning.paper import iterates
 from crb.pipeline.planning.solve import load_kernels
@@ -33,17 +33,6 @@ def dense_arrays(scenario, users):
         transitions[block], rewards[block] = drawn.user_models(block)
     shared = {name: getattr(drawn, name) for name in SHARED}
     return {"transitions": transitions, "rewards": rewards, **shared}
-
-
-def timed(work, repeats=3):
-    """The quickest run's wall seconds and CPU seconds, and the last run's result."""
-    runs = []
-    for _ in range(repeats):
-        result = None
-        wall, cpu = time.perf_counter(), time.process_time()
-        result = work()
-        runs.append((time.perf_counter() - wall, time.process_time() - cpu))
-    return *min(runs), result
 
 
 def extra_bytes(problem):
