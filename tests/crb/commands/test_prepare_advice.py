@@ -9,7 +9,9 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from tests.support.exports import CLEAN, ONE_HOME, READINGS, SHAPES, ZONE, side_by_side, table
+from tests.support.export_formats import side_by_side, table
+from tests.support.exports import CLEAN, SHAPES
+from tests.support.invented_use import ONE_HOME, READINGS, ZONE
 
 FILES = {
     "meters.csv": CLEAN,

@@ -14,17 +14,9 @@ from numpy.testing import assert_allclose
 from crb.pipeline.metering.readings import Intake, MeterOptions, read_meters
 from crb.pipeline.tables.read_options import ReadOptions
 from crb.schemas.errors import InputError
-from tests.support.exports import (
-    CLEAN,
-    HOMES,
-    ONE_HOME,
-    READINGS,
-    SHAPES,
-    SLOTS,
-    ZONE,
-    nem12,
-    table,
-)
+from tests.support.export_formats import nem12, table
+from tests.support.exports import CLEAN, SHAPES
+from tests.support.invented_use import HOMES, ONE_HOME, READINGS, SLOTS, ZONE
 
 TRUTH = {(r.home, int(r.utc.timestamp()) // 60): r.kwh for r in READINGS}
 KEYS = list(TRUTH)

@@ -7,7 +7,7 @@ import pytest
 
 from crb.pipeline.tables.reader import sources
 from crb.schemas.errors import InputError
-from tests.support.exports import zipped
+from tests.support.export_formats import zipped
 from tests.support.tables import METERS, read
 
 MIB = 1 << 20
