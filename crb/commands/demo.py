@@ -85,10 +85,13 @@ def _summarise(result: "DemoResult") -> None:
         )
     if forecasts := sum(each.expected_kwh_low is not None for each in result.decisions):
         click.echo(
-            f"Its 90% intervals held the true savings in {result.held} of {forecasts} events.\n"
-            + "A fleet's forecasts tend to miss together, so a season can fall well short.\n"
-            * (result.held < 0.8 * forecasts)
+            f"Its 90% intervals held the true savings in {result.held} of {forecasts} events."
         )
+        if result.held < 0.8 * forecasts:
+            click.echo(
+                "A fleet's forecasts tend to miss together, so a season can fall well short."
+            )
+        click.echo()
     known = {"learned": "learner", "true model": "index"}
     prices = {title: result.multipliers[name] for title, name in known.items() if name in policies}
     terminal.print_table(

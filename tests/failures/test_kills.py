@@ -6,14 +6,13 @@ import random
 import signal
 import threading
 from contextlib import closing
-from types import SimpleNamespace
 
 from crb.consumers.in_process import InProcessWorkers
 from crb.pipeline.transport.connect import open_log
 from crb.pipeline.transport.wire.decisions import decode_decisions
 from crb.producers.publisher import Publisher
 from tests.support.deployment import Deployment
-from tests.support.logs import values
+from tests.support.logs import read_to_end
 from tests.support.trapped_worker import MOMENTS
 
 ROLES = ("decider", "learner")
@@ -32,10 +31,10 @@ def is_ready_as(worker, role):
     return worker.metric("crb_worker_ready", role=role) == 1
 
 
-def joined(parts):
+def joined(records):
     """A quick learner may publish between two revisions. The decider then notes that it kept to
     the model before, and the note moves the cuts between the parts."""
-    decisions = list(decode_decisions(SimpleNamespace(value=each) for each in parts))
+    decisions = list(decode_decisions(records))
     for each in decisions:
         each.notes = [note for note in each.notes if "newest model was not used" not in note]
     return decisions
@@ -51,7 +50,7 @@ def uninterrupted_decisions(deployment):
             workers.decide()
             script.report(publisher, number)
             workers.learn()
-        return joined(values(log, deployment.topic("decisions")))
+        return joined(read_to_end(log.reader(deployment.topic("decisions"))))
 
 
 def test_sigkill_at_any_moment_changes_no_decision_and_no_count(tmp_path, broker):
@@ -101,7 +100,7 @@ def test_sigkill_at_any_moment_changes_no_decision_and_no_count(tmp_path, broker
         deployment.assert_all_was_learned(learner)
         assert min(part.parts for part in parts) >= 2
         assert sum(len(part.released) for part in parts) == deployment.events * (1250 - 1000)
-        decisions = joined(each.value for each in deployment.records("decisions"))
+        decisions = joined(deployment.records("decisions"))
         for made, expected in zip(decisions, uninterrupted_decisions(deployment), strict=True):
             different = {field for field, value in made if value != getattr(expected, field)}
             assert different == {"decided_at"}, made.event_id

@@ -167,7 +167,7 @@ def test_restless_is_blind_to_context_and_the_learner_is_not():
     assert hits["restless"] < 0.65
 
 
-def test_in_a_large_fleet_only_the_papers_learner_skips_epochs(monkeypatch):
+def test_in_a_large_fleet_the_papers_learner_skips_epochs_sooner_than_ours(monkeypatch):
     learned, learn = [], learning.learn
 
     def counted(evidence, program, *rest):
