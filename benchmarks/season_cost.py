@@ -51,7 +51,7 @@ def main(users):
 
     def announced(**fields):
         asked = context.model_copy(update=fields)
-        return engine.calendar.place(asked, to_micros(context.announced_at))
+        return engine.preview(asked, to_micros(context.announced_at))
 
     evidence, candidates = engine.epoch().evidence.take(), engine.candidates(announced())
     problem = estimate(evidence, plain).problem(plain, np.arange(users))

@@ -57,7 +57,7 @@ def next_revision(
         raise InputError(describe(error)) from None
     calendar.announce(revised, 0)
     if holding and holding.signals and not revised.cancelled:
-        old, new = Event.decided_in(holding), calendar.place(revised, to_micros(now)).event
+        old, new = Event.decided_in(holding), calendar.resolve(revised, to_micros(now)).event
         if new.announced_us > old.start_us and not is_correction(program, old, new):
             raise InputError(SIGNALS_WERE_SENT)
     return revised

@@ -7,7 +7,7 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from crb.consumers.runtime.blockages import PATIENCE_S, describe_blockage, short_of
+from crb.consumers.runtime.blockages import PATIENCE_S, describe_blockage, partitions_behind
 from crb.consumers.runtime.lease import HEARTBEAT_S, MISSED_HEARTBEATS
 from crb.pipeline.transport.feed import read_topic
 from crb.pipeline.transport.lineage import lost_decisions
@@ -58,7 +58,7 @@ def _blockage(log: Log, topic: str) -> str | None:
     deadline = time.monotonic() + PATIENCE_S
     with closing(log.reader(topic)) as reader:
         ends = reader.ends(to_high_watermark=True)
-        while short_of(ends, visible := reader.ends()):
+        while partitions_behind(ends, visible := reader.ends()):
             if time.monotonic() > deadline:
                 return describe_blockage(topic, visible, ends)
             time.sleep(0.1)

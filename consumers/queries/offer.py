@@ -48,13 +48,13 @@ def read_offer(log: Log, program: Program, details: dict[str, Any], now: datetim
     except ValidationError as error:
         raise InputError(describe(error)) from None
     engine, session = CoreEngine(program, learns=False), LogSession(log, program.name, "reader")
-    engine.imagine(context, 0)
+    engine.preview(context, 0)
 
     decisions = index_decisions(log, session.topic("decisions"))
     if decisions and all(each.summary.mode != "live" for each in decisions):
         mode = decisions[-1].summary.mode
         context = context.model_copy(update={"mode": mode, "announced_at": context.start})
-    announced = engine.imagine(context, to_micros(now))
+    announced = engine.preview(context, to_micros(now))
     _read_for_event(engine, session, announced, decisions)
     models = ModelStore(program, session)
     models.read()

@@ -150,13 +150,13 @@ def _barred(enrollments: Iterable[Record], user_ids: list[str], event: Event) ->
     """Return those of the users whom these records keep out of the event."""
     engine = CoreEngine(_ANY_PROGRAM, learns=False)
 
-    def hold_back(record: Record, _: Refused) -> None:
-        engine.hold_back(record.value, 1000 * record.timestamp_ms)
+    def bar_possible_opt_outs(record: Record, _: Refused) -> None:
+        engine.bar_possible_opt_outs(record.value, 1000 * record.timestamp_ms)
 
     # Daily updates of loads are most of the topic, and they keep nobody out.
     records = (x for x in enrollments if plain_text_field(x.value, "action") != "update")
     while some := list(islice(records, _RECORDS_AT_ONCE)):
-        for rows in decode_rows("enrollments", some, hold_back):
+        for rows in decode_rows("enrollments", some, bar_possible_opt_outs):
             if set(rows.batch.each("action")) != {"update"}:
                 engine.take(rows.batch.model_copy(update={"features": None}), rows.received_us)
     recorded = Recorded(engine)

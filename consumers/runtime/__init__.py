@@ -1,1 +1,1 @@
-"""What every worker needs: its loop, its session with the log and its checkpoint."""
+"""The parts that every worker shares: its loop, its session with the log and its checkpoint."""

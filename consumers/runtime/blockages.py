@@ -1,4 +1,4 @@
-"""Topics whose end cannot be seen, because a producer has left a transaction open on them.
+"""Detects topics that are blocked because a producer has left a transaction open on them.
 
 A reader of committed records stops at the first record of an open transaction. All that follows is
 hidden until that transaction ends, whoever wrote it.
@@ -40,7 +40,8 @@ class Blockages:
         self._waits: dict[str, _Wait] = {}
 
     @property
-    def blind(self) -> bool:
+    def any_input_blocked(self) -> bool:
+        """Return whether a topic that the worker cannot do without is blocked."""
         return any(self.blocked(kind) for kind in self._waits if kind != DISPENSABLE)
 
     def blocked(self, kind: str) -> bool:
@@ -54,11 +55,11 @@ class Blockages:
     def note(self, kind: str, positions: Positions, ends: Positions) -> None:
         """Update a topic's wait, after a read has gone as far as it can towards `ends`."""
         topic, wait = topic_name(self._program_name, kind), self._waits.get(kind)
-        if wait and not short_of(wait.ends, positions):
+        if wait and not partitions_behind(wait.ends, positions):
             if wait.blocked:
                 _logger.info("%s is no longer blocked, after %.0f s", topic, self.seconds(kind))
             del self._waits[kind]
-        if not short_of(ends, positions):
+        if not partitions_behind(ends, positions):
             return
         wait = self._waits.setdefault(kind, _Wait(ends, time.monotonic()))
         if self.seconds(kind) >= _BLOCKED_AFTER_S:
@@ -75,10 +76,11 @@ class Blockages:
 def describe_blockage(topic: str, positions: Positions, ends: Positions) -> str:
     places = ", ".join(
         f"partition {partition} at offset {positions.get(partition, 0)}"
-        for partition in short_of(ends, positions)
+        for partition in partitions_behind(ends, positions)
     )
     return f"{topic} is blocked by a transaction that a producer has left open: {places}"
 
 
-def short_of(ends: Positions, positions: Positions) -> list[int]:
+def partitions_behind(ends: Positions, positions: Positions) -> list[int]:
+    """Return the partitions whose position has not yet reached their end."""
     return [partition for partition, end in ends.items() if positions.get(partition, 0) < end]

@@ -1,4 +1,4 @@
-"""A worker's state and offsets, stored together in one SQLite file."""
+"""Saves and loads a worker's state and offsets, which are stored together in one SQLite file."""
 
 import logging
 import sqlite3

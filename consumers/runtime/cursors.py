@@ -1,4 +1,4 @@
-"""How far a worker has read each topic, and what it does when records are hidden or gone."""
+"""Tracks how far a worker has read each topic, and handles records that are hidden or lost."""
 
 import logging
 import time
@@ -93,6 +93,7 @@ class Cursors:
             yield from self._read(kind, to_high_watermark)
 
     def reread(self, kind: str, first: Positions, end: Positions) -> Iterator[list[Record]]:
+        """Yield the records between two positions again, without moving the topic's cursor."""
         try:
             yield from self._reread(kind, self.positions.get(kind, {}) | first, end)
         except OffsetsLost as error:
@@ -152,6 +153,7 @@ class Cursors:
             reader.refresh()
 
     def _resume(self, kind: str) -> Reader:
+        """Open a reader at the saved position. Raises `OffsetsLost` if the topic was replaced."""
         known = self._topic_ids.get(kind)
         if known and known != topic_id(self._log, self._program_name, kind):
             raise OffsetsLost(

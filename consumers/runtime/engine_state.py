@@ -1,4 +1,4 @@
-"""What the checkpoint of a worker with an engine holds besides, and when it can be used."""
+"""Saves a worker's engine in its checkpoint, and restores it if the program still fits."""
 
 import logging
 from typing import Protocol, runtime_checkable
@@ -15,6 +15,8 @@ _logger = logging.getLogger(__name__)
 
 @runtime_checkable
 class HasEngine(Protocol):
+    """A worker that keeps an engine, which the runtime then saves and restores for it."""
+
     program: Program
     engine: CoreEngine
     intake: Intake

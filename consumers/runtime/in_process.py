@@ -1,4 +1,4 @@
-"""Both workers in this process, stepped in turn, for a demo or a replay."""
+"""Runs the decider and the learner in turn in this process, for a demo or a replay."""
 
 import time
 

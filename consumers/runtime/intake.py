@@ -31,13 +31,15 @@ def _nothing(*_: object) -> None:
 
 
 class Intake:
+    """Reads a session's topics, and applies their records to an engine."""
+
     def __init__(self, engine: CoreEngine, session: LogSession) -> None:
         self._engine, self._session = engine, session
         self._offsets = OutcomeOffsets()
         self._mark: tuple[int, int] | None = None  # The last decision record's offset and CRC.
 
     def connect(self) -> None:
-        """Connect the session, once it is clear that its offsets belong to this log."""
+        """Connect the session, after checking that its saved offsets belong to this log."""
         self._session.connect(self._require_same_log)
 
     def _require_same_log(self) -> None:
@@ -54,6 +56,7 @@ class Intake:
     def read_decisions(
         self, on_decision: OnDecision = _nothing, to_high_watermark: bool = False
     ) -> None:
+        """Give the engine the new parts of decisions, and call `on_decision` for each."""
         for records in self._session.read("decisions", to_high_watermark):
             self.take_decisions(records, on_decision)
             self._mark = records[-1].offset, zlib.crc32(records[-1].value or b"")
@@ -70,6 +73,7 @@ class Intake:
                 self._session.refuser("decisions")(record, refusal)
 
     def read_contexts(self) -> None:
+        """Announce the new events to the engine, except those whose decision may have been lost."""
         for records in self._session.read("contexts"):
             for record in records:
                 try:
@@ -78,7 +82,7 @@ class Intake:
                     self._engine.announce(context, 1000 * record.timestamp_ms)
                 except Refused as refusal:
                     self._session.refuser("contexts")(record, refusal)
-        for event_id in self._engine.give_up(self._session.lost_until_us.get("decisions", -1)):
+        for event_id in self._engine.drop_waiting(self._session.lost_until_us.get("decisions", -1)):
             _logger.error(
                 "event %r may have had a decision that is lost; it gets no other", event_id
             )
@@ -93,7 +97,8 @@ class Intake:
         def refuse(record: Record, refusal: Refused) -> None:
             self._session.refuser(kind)(record, refusal)
             if kind == "enrollments":
-                for user_id in self._engine.hold_back(record.value, 1000 * record.timestamp_ms)[:5]:
+                received_us = 1000 * record.timestamp_ms
+                for user_id in self._engine.bar_possible_opt_outs(record.value, received_us)[:5]:
                     _logger.warning("user %r may have opted out in a refused record", user_id)
 
         for records in self._session.read(kind):

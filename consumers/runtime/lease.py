@@ -1,4 +1,4 @@
-"""Which process has a role, as settled on the `workers` topic.
+"""Elects the one process that holds a role, by claims and heartbeats on the `workers` topic.
 
 The log's fencing keeps two processes from both publishing, but not a replaced one from claiming the
 role again when it reconnects. So a claim is first written on the topic, and the last one holds.
@@ -75,7 +75,7 @@ class Lease:
         self._open = True
 
     def settle(self) -> bool:
-        """Read the topic to its end, and claim the role if it is time. True if it is held."""
+        """Catch up on the topic, claim the role if that is due, and return whether it is held."""
         with self._lock:
             self._read()
             while self.wanted:
@@ -151,12 +151,12 @@ class Lease:
             for records in drain(reader, reader.ends()):
                 for record, heartbeat in decode_heartbeats(records):
                     if heartbeat.role == self._role:
-                        self._hear(heartbeat, record.offset)
+                        self._apply_heartbeat(heartbeat, record.offset)
         except OffsetsLost:  # What was known stays true until the topic says otherwise.
             self._reader = None
             self._read()
 
-    def _hear(self, heartbeat: Heartbeat, offset: int) -> None:
+    def _apply_heartbeat(self, heartbeat: Heartbeat, offset: int) -> None:
         if heartbeat.state == "claim":
             if heartbeat.process == self._process:
                 self._claimed_at = offset

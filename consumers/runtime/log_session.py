@@ -1,4 +1,4 @@
-"""A worker's tie to the log: its claim on the role, its positions, and its dead letters."""
+"""Connects a worker to the log: it claims the role, reads topics and publishes records."""
 
 import logging
 from collections import Counter
@@ -31,8 +31,8 @@ from crb.pipeline.transport.wire.inputs import Refuse
 from crb.schemas.errors import InputError
 from crb.schemas.message import Refused
 
-# Several workers read some topics. One of them answers for each, so a bad record is reported once.
-_ANSWERS_FOR = {
+# Several workers read some topics. Only one writes each topic's dead letters, to avoid repeats.
+_DEAD_LETTERED_BY = {
     "decider": {"contexts", "enrollments", "observations", "models"},
     "learner": {"outcomes", "decisions"},
 }
@@ -72,13 +72,12 @@ class LogSession:
 
     @property
     def standing_by(self) -> bool:
-        """Return whether this is a standby, which reads as the holder does and publishes
-        nothing.
-        """
+        """Return whether this process is a standby, which reads but publishes nothing."""
         return self.lease.standby and not self.lease.held
 
     @property
     def active(self) -> bool:
+        """Return whether this process is connected as the role's holder, and so may publish."""
         return self._writer is not None
 
     @property
@@ -98,7 +97,7 @@ class LogSession:
         return self.outbox.last_context_s
 
     def connect(self, check_log: Callable[[], None] = lambda: None) -> None:
-        """Take the role, or stand by for it. Raises `Replaced` rather than take it back.
+        """Claim the role or stand by for it. Raises `Replaced` if another process took it over.
 
         `check_log` is called before anything is written, and raises if this is the wrong log.
         """
@@ -150,7 +149,7 @@ class LogSession:
         return self.cursors.read(kind, to_high_watermark and self.active)
 
     def skip_until(self, kind: str, since_us: int) -> None:
-        """Start a topic that is still unread shortly before what the log took at `since_us`."""
+        """Position an unread topic shortly before the first record received at `since_us`."""
         topic = self.topic(kind)
         require_whole(self.log, topic)
         self.positions[kind] = positions_before(self.log, topic, since_us // 1000)
@@ -192,6 +191,7 @@ class LogSession:
         return topic_name(self.program_name, kind)
 
     def refuser(self, kind: str) -> Refuse:
+        """Return a callback that dead-letters this topic's bad records, if this role does so."""
         return partial(self._refuse, kind)
 
     def caught_up(self) -> None:
@@ -251,5 +251,5 @@ class LogSession:
         self.pulse()
 
     def _refuse(self, kind: str, record: Record, refusal: Refused) -> None:
-        if kind in _ANSWERS_FOR.get(self.role, ()):
+        if kind in _DEAD_LETTERED_BY.get(self.role, ()):
             self.outbox.add(self.topic(kind), record, refusal)

@@ -32,7 +32,7 @@ class Worker(Protocol):
     def connect(self) -> None: ...
 
     def step(self) -> bool:
-        """Catch up, and do what is due. False if the loop may rest."""
+        """Read the new records and do what is due. Return True if there is more to do at once."""
 
     def save(self) -> Saved:
         """Return the worker's state. It is called only after the session has read or produced."""
@@ -45,10 +45,12 @@ class _Stopped(Exception):
 
 
 class Runtime:
+    """Steps a worker until it is stopped, reconnects it after failures, and saves checkpoints."""
+
     def __init__(self, worker: Worker, checkpoint: Checkpoint) -> None:
         self.worker = worker
         self.has_caught_up = False  # Once since it started.
-        self.ready = False  # Connected, caught up once since then, and not blind to a topic.
+        self.ready = False  # Connected, caught up once since then, and no input is blocked.
         self.beat_s = time.time()  # When the loop last moved.
         self.checkpoint_s = time.time()  # When the checkpoint was last known to be current.
         self._checkpoint = checkpoint
@@ -91,6 +93,7 @@ class Runtime:
         self.save()
 
     def restore(self) -> None:
+        """Load the worker's checkpoint, if there is one and it fits the program."""
         worker, path = self.worker, self._checkpoint.path
         state = self._checkpoint.load(
             worker.engine.place if isinstance(worker, HasEngine) else in_memory
@@ -108,6 +111,7 @@ class Runtime:
             worker.restore(state["worker"])
 
     def save(self) -> None:
+        """Write a checkpoint if the session has moved since the last, and schedule the next."""
         worker, began_s = self.worker, time.monotonic()
         session = worker.session.save()
         if session != self._saved and worker.session.positions:
@@ -128,7 +132,8 @@ class Runtime:
         back_off_s = _FIRST_BACK_OFF_S
         while True:
             try:
-                pause_s, back_off_s = 0.0 if self._step() else _IDLE_S, _FIRST_BACK_OFF_S
+                pause_s = 0.0 if self._step() else _IDLE_S
+                back_off_s = _FIRST_BACK_OFF_S
             except Replaced:
                 raise
             except ClaimExpired as error:  # It is no fault: events are weeks apart.
@@ -139,7 +144,8 @@ class Runtime:
                 self.ready = False
                 self.worker.session.disconnect()
                 _logger.warning("%s; trying again in %.1f s", error, back_off_s)
-                pause_s, back_off_s = back_off_s, min(2 * back_off_s, _LAST_BACK_OFF_S)
+                pause_s = back_off_s
+                back_off_s = min(2 * back_off_s, _LAST_BACK_OFF_S)
             if time.monotonic() >= self._next_save_s:
                 self.save()
             self._pause(pause_s)
@@ -154,7 +160,7 @@ class Runtime:
         if not session.connected:
             self.worker.connect()
         busy = self.worker.step()
-        ready = not session.cursors.blockages.blind
+        ready = not session.cursors.blockages.any_input_blocked
         if ready and not self.ready:
             role = session.role if session.active else f"standby {session.role}"
             _logger.info("the %s of %r is ready", role, session.program_name)
@@ -169,8 +175,9 @@ class Runtime:
             raise _Stopped
 
     def _pulse(self) -> None:
+        """Between batches: show that the loop is alive, stop if asked, and save in a long step."""
         self.beat_s = time.time()
-        if self.worker.session.cursors.blockages.blind:
+        if self.worker.session.cursors.blockages.any_input_blocked:
             self.ready = False
         self._pause(0)
         if time.monotonic() >= max(self._step_began_s + _LONG_STEP_S, self._next_save_s):

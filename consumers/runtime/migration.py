@@ -23,6 +23,7 @@ def migrate(state: Saved, version: int) -> Saved | None:
 
 
 def _latest_us(worker: Saved) -> int:
+    """Return the latest time anywhere in a worker's state of format 1."""
     times = [worker["journal"]["calendar"]["clock_us"]]
     for entry in worker["journal"]["entries"]:
         times += [entry["event"]["announced_us"], np.max(entry["columns"].get("observed_us", 0))]
@@ -31,6 +32,7 @@ def _latest_us(worker: Saved) -> int:
 
 
 def _facts(name: str, old: Facts) -> Facts:
+    """Convert a timeline of format 1, which did not store when each fact arrived."""
     at_once = (old["from_us"] == old["observed_us"]) & (name != "absences")
     from_us = None if name == "states" else np.where(at_once, AT_ONCE, old["from_us"])
     return pack_facts(old["row"], old["observed_us"], old["observed_us"], old["value"], from_us)

@@ -1,4 +1,4 @@
-"""A worker's refusals: counted, and each published once as a dead letter."""
+"""Counts the records that a worker refuses, and publishes each once as a dead letter."""
 
 import logging
 import time
@@ -117,6 +117,7 @@ class DeadLetterOutbox:
                         self._owed.pop((letter.topic, letter.partition, letter.offset), None)
 
     def _publish(self, refused: dict[_Origin, tuple[Record, Refused]]) -> None:
+        """Publish the letters that are not on the topic yet. A standby notes them as owed."""
         now = datetime.now(UTC)
         letters = [
             (origin, key, letter)
@@ -141,6 +142,7 @@ class DeadLetterOutbox:
             )
 
     def _publish_owed_letters(self) -> None:
+        """Publish the letters that this process noted as a standby and the holder never wrote."""
         offsets: dict[tuple[str, int], list[int]] = defaultdict(list)
         for topic, partition, offset in self._owed:
             offsets[topic, partition].append(offset)

@@ -1,4 +1,4 @@
-"""Where on the topic the outcomes lie that wait for their event's decision."""
+"""Remembers the offsets of the outcomes that wait for their event's decision."""
 
 from collections.abc import Iterator, Sequence
 
@@ -35,6 +35,7 @@ class OutcomeOffsets:
             end[record.partition] = max(end.get(record.partition, 0), record.offset + 1)
 
     def release(self, event_id: str, session: LogSession) -> Iterator[Rows]:
+        """Read an event's waiting outcomes again and yield them, then forget their offsets."""
         for records in session.reread("outcomes", *self._spans[event_id]):
             # Invalid records were refused when they were first read.
             for rows in decode_rows("outcomes", records, lambda record, refusal: None):

@@ -1,4 +1,4 @@
-"""A worker as a process: signals, logs and the metrics port around its loop."""
+"""Runs a worker as a process, with signal handlers and a metrics port."""
 
 import signal
 from collections.abc import Callable

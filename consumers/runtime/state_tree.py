@@ -1,4 +1,4 @@
-"""State in an SQLite file, as checkpoints and saved engines hold it.
+"""Reads and writes state in an SQLite file, for checkpoints and saved engines.
 
 The state is a JSON tree whose arrays are stored apart, in .npy form, under their SHA-256. So a
 save writes only the arrays that changed, one transaction makes it atomic, and a load notices any

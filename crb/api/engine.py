@@ -275,7 +275,7 @@ class Engine:
             return [parse(batched, record, most_bytes=None)]
         except InputError:
             if topic == "enrollments":
-                self._loop.engine.hold_back(record, to_micros(now))
+                self._loop.engine.bar_possible_opt_outs(record, to_micros(now))
             raise
 
 

@@ -1,4 +1,4 @@
-"""Which events and revisions are announced, which are decided, and what time it therefore is."""
+"""Tracks which events are announced and decided, and derives the program's time from them."""
 
 import hashlib
 import json
@@ -19,6 +19,8 @@ from crb.schemas.program import Program
 
 @dataclass(frozen=True)
 class Announced:
+    """An event or a revision as it was announced, with its context resolved against the program."""
+
     event: Event
     context: Context
     received_us: int  # When the log took the record.
@@ -27,7 +29,7 @@ class Announced:
 
 @dataclass(frozen=True)
 class Decided:
-    """An event as it finally held."""
+    """What is kept for ever of a decided event: its times and status after its latest revision."""
 
     start_us: int
     end_us: int
@@ -56,16 +58,15 @@ class Calendar:
         self._digests: dict[str, dict[int, str]] = {}
 
     def announce(self, context: Context, received_us: int) -> None:
-        """Put an event or a revision in line for its decision. A repeat changes nothing."""
-        announced = self.place(context, received_us)
+        """Queue an event or a revision for its decision, and ignore an exact repeat.
+
+        Raises `Refused` if it conflicts with an earlier announcement or is beyond the bounds.
+        """
+        announced = self.resolve(context, received_us)
         event, revision = announced.event, context.revision
-        # The announcement's time is left out: a producer that retries may stamp it afresh.
-        essence = event.start_us, event.end_us, event.context, event.budget, context.mode
-        extras: list[object] = [context.cancelled] if revision else []
-        if event.target_kw or event.zones:
-            extras += [event.target_kw, event.confidence, sorted(event.zones or ())]
-        digest = hashlib.sha256(json.dumps([*essence, *extras]).encode()).hexdigest()[:16]
-        digests, decided = self._digests.setdefault(event.id, {}), self.decided.get(event.id)
+        digest = _announcement_digest(event, context)
+        digests = self._digests.setdefault(event.id, {})
+        decided = self.decided.get(event.id)
         if digests.get(revision) == digest:
             return
         if revision in digests:
@@ -82,15 +83,14 @@ class Calendar:
         if undecided:
             require_within_bounds(context)
         digests[revision] = digest
-        if foretold := [
-            (x.start_us, x.context) for x in announced.outlook.events if x.start_us > event.start_us
-        ]:
-            self.foretold[event.id] = foretold
+        later = [each for each in announced.outlook.events if each.start_us > event.start_us]
+        if later:
+            self.foretold[event.id] = [(each.start_us, each.context) for each in later]
         if undecided:
             self.waiting[event.id, revision] = announced
 
-    def give_up(self, received_by_us: int) -> list[str]:
-        """Drop the waiting events that the log took by then, undecided, and return their ids."""
+    def drop_waiting(self, received_by_us: int) -> list[str]:
+        """Drop the undecided events that the log had received by then, and return their ids."""
         keys = [key for key, each in self.waiting.items() if each.received_us <= received_by_us]
         for key in keys:
             del self.waiting[key]
@@ -99,36 +99,36 @@ class Calendar:
     def mark_decided(self, summary: DecisionSummary, event: Event | None) -> None:
         """Record that an event is decided, and stop waiting for this revision and earlier ones.
 
-        `event` is what holds after this decision, if anything does.
+        `event` is the event that is in effect after this decision, or None if it is called off.
         """
-        told = event or Event.decided_in(summary)
-        earlier = self.decided.get(told.id)
-        self.decided[told.id] = Decided(
-            start_us=told.start_us,
-            end_us=told.end_us,
+        latest_event = event or Event.decided_in(summary)
+        earlier = self.decided.get(latest_event.id)
+        self.decided[latest_event.id] = Decided(
+            start_us=latest_event.start_us,
+            end_us=latest_event.end_us,
             decided_us=to_micros(summary.decided_at),
-            mode=told.mode,
-            announced_us=told.announced_us,
+            mode=latest_event.mode,
+            announced_us=latest_event.announced_us,
             revision=summary.revision,
             held=bool(event),
             cancelled=earlier.cancelled if earlier and summary.missed else summary.cancelled,
-            context=told.context,
+            context=latest_event.context,
             error=summary.error,
         )
-        for key in [
-            key for key in self.waiting if key[0] == told.id and key[1] <= summary.revision
-        ]:
-            del self.waiting[key]
+        for event_id, revision in list(self.waiting):
+            if event_id == latest_event.id and revision <= summary.revision:
+                del self.waiting[event_id, revision]
 
     def held(self) -> list[str]:
         """Return the ids of the decided events that were not called off, in decision order."""
         return [event_id for event_id, each in list(self.decided.items()) if each.held]
 
     def clocks_us(self, before_us: int | None = None, events: int = 2) -> dict[bool, int]:
-        """Return the program's time, for live events (True) and for others, if there are any.
+        """Return the program's time for live events (key True) and for the others (key False).
 
-        It is the earliest announcement of the last `events`, so that fewer wrong dates cannot make
-        all else late. With `before_us`, it is as it was at that moment of the wall clock.
+        A key is missing if no such event is decided. The time is the earliest announcement among
+        the last `events` decisions, so a single date far in the future does not make every later
+        record late. With `before_us`, only decisions made before that wall-clock time count.
         """
         latest: dict[bool, list[int]] = {}
         for each in reversed(self.decided.values()):
@@ -144,6 +144,7 @@ class Calendar:
         )
 
     def not_after_waiting(self, moment_us: int, live: bool) -> int:
+        """Return `moment_us`, or the first announcement of a waiting event if that is earlier."""
         events = [each.event for each in self.waiting.values() if each.event.live == live]
         return min([moment_us, *(event.announced_us for event in events)])
 
@@ -176,7 +177,7 @@ class Calendar:
         self.foretold = dict(saved.get("foretold", ()))
         for text, received_us in saved["waiting"]:
             context = Context.model_validate_json(text)
-            self.waiting[context.event_id, context.revision] = self.place(context, received_us)
+            self.waiting[context.event_id, context.revision] = self.resolve(context, received_us)
 
     @staticmethod
     def can_restore(saved: Saved) -> bool:
@@ -188,22 +189,45 @@ class Calendar:
             return False
         return True
 
-    def place(self, context: Context, received_us: int) -> Announced:
+    def resolve(self, context: Context, received_us: int) -> Announced:
+        """Convert a context message to an event of this program, without queueing it."""
         try:
             position = self._program.contexts.locate(context.context, context.features)
         except InputError as error:
             if not context.cancelled:  # To call an event off, nobody need know its kind.
                 raise Refused("unknown_context", str(error)) from None
             position = 0
-        announced_us, start_us, end_us = map(
-            to_micros, (context.announced_at, context.start, context.end)
+        announced_us = to_micros(context.announced_at)
+        event = Event(
+            id=context.event_id,
+            announced_us=announced_us,
+            start_us=to_micros(context.start),
+            end_us=to_micros(context.end),
+            context=position,
+            budget=context.budget,
+            features=context.features,
+            mode=context.mode,
+            target_kw=context.target_kw,
+            confidence=context.confidence,
+            zones=context.zones,
         )
-        own = context.budget, context.features, context.mode
-        asked = context.target_kw, context.confidence, context.zones
-        event = Event(context.event_id, announced_us, start_us, end_us, position, *own, *asked)
         if event.live:
             event = replace(event, announced_us=min(announced_us, received_us))
         return Announced(event, context, received_us, read_outlook(self._program, context))
+
+
+def _announcement_digest(event: Event, context: Context) -> str:
+    """Return a hash by which a repeated announcement is told from a conflicting one.
+
+    Checkpoints store it, so it must not change. The announcement's time is left out, because a
+    producer that retries may stamp it afresh.
+    """
+    details: list[object] = [event.start_us, event.end_us, event.context, event.budget, event.mode]
+    if context.revision:
+        details.append(context.cancelled)
+    if event.target_kw or event.zones:
+        details += [event.target_kw, event.confidence, sorted(event.zones or ())]
+    return hashlib.sha256(json.dumps(details).encode()).hexdigest()[:16]
 
 
 def bears_on(mode: Mode, event: Event) -> bool:

@@ -1,4 +1,4 @@
-"""An event's users as they stand at its announcement: their states, and who may be signalled."""
+"""Gathers an event's users as of its announcement: their states, and who may be signalled."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -16,7 +16,6 @@ from crb.pipeline.learning import constants
 from crb.pipeline.learning.feature_terms import relative_sizes
 from crb.pipeline.records.directory import JOINED
 from crb.pipeline.records.event import Event
-from crb.pipeline.records.features import LOAD_KW
 from crb.pipeline.records.ledger import Entry, Past, pasts
 from crb.pipeline.records.status import Status
 from crb.pipeline.records.zones import zone_codes
@@ -34,7 +33,7 @@ EMPTY_ZONES = "zones: no enrolled user is in"
 
 @dataclass(frozen=True)
 class Candidates:
-    """The N enrolled users, in id order."""
+    """The N users who are enrolled for an event, in id order, with what is needed to score them."""
 
     event: Event
     rows: Ints  # [N], in the roster
@@ -49,7 +48,7 @@ class Candidates:
     notes: list[str]
 
     def scores(self, program: Program, held: HeldModel | None) -> Scores | None:
-        """Return the users' scores under a model. Without scores, the choice is by lot."""
+        """Return the users' scores under a model, or None if they are to be chosen at random."""
         if held:
             scores: Scores | None = self._scores_by_model(program, held)
         else:
@@ -91,8 +90,7 @@ class Candidates:
         )
 
     def _load_kw(self) -> Floats:
-        known = self.features.at(self.event.announced_us, self.event.live, self.rows, [LOAD_KW])
-        return known.numbers.get(LOAD_KW, np.full(len(self.rows), np.nan))
+        return self.features.load_kw(self.event.announced_us, self.event.live, self.rows)
 
 
 def _is_new(held: HeldModel | None) -> bool:
@@ -111,8 +109,13 @@ def find_candidates(
     recent: list[Entry],
     held_out: Collection[str],
 ) -> Candidates:
-    """Gather an event's users. The reductions of events that are `held_out` bear on no state."""
-    event, directory, known = announced.event, users.directory, len(users.roster)
+    """Return an event's enrolled users, with their states and their eligibility.
+
+    `recent` has the ledger's entries for deciding. The reductions in events that are `held_out` of
+    learning do not affect derived states.
+    """
+    event, directory = announced.event, users.directory
+    roster_size = len(users.roster)
     recent = [x for x in recent if x.event.id != event.id and bears_on(x.event.mode, event)]
     called_off = {x.event.id for x in recent if not calendar.decided[x.event.id].held}
     recent = [x for x in recent if x.event.id not in called_off or x.has_signals()]
@@ -125,7 +128,9 @@ def find_candidates(
         replace(x, reduction_kwh=np.empty(0)) for x in pasts(limiting, rows, event.announced_us)
     ]
     status = apply_limits(program, event, signals, len(rows))
-    status[directory.absent_from(event, known, announced.received_us)[rows]] = Status.UNAVAILABLE
+    status[directory.absent_from(event, roster_size, announced.received_us)[rows]] = (
+        Status.UNAVAILABLE
+    )
 
     notes, outlook = list(announced.outlook.faults), announced.outlook.events
     future = foresee_future(program, event, outlook, calendar, signals, len(rows))
@@ -133,17 +138,11 @@ def find_candidates(
     season = program.season and season_of(program.season, program.local_zone, event.start_us)
     if season and season.distance_us(event.start_us):
         notes.append("the event is outside the season, and counts with the nearest one")
-    if (
-        users.unread_opt_outs
-        and (unread := np.isin(rows, users.roster.find([*users.unread_opt_outs]))).any()
-    ):
-        status[unread] = Status.UNAVAILABLE
-        names = ", ".join(users.roster.names_of(rows[unread][:5]))
-        notes.append(f"users whose opt-out could not be read: {unread.sum():,}, such as {names}")
+    if users.unread_opt_outs:
+        status[_may_have_opted_out(users, rows, notes)] = Status.UNAVAILABLE
     if event.zones:
-        status[_elsewhere(event.zones, directory.zones_at(event, known)[rows], notes)] = (
-            Status.OTHER_ZONE
-        )
+        zones = directory.zones_at(event, roster_size)[rows]
+        status[_outside_zones(event.zones, zones, notes)] = Status.OTHER_ZONE
     if program.states.derived:
         history = (
             past.unmeasured() if past.event.id in {*called_off, *held_out} else past
@@ -153,7 +152,7 @@ def find_candidates(
         stale = np.zeros(len(rows), bool)
     else:
         oldest_us = event.announced_us - program.lateness_us
-        everyone, observed_us = directory.states_at(event, known, oldest_us)
+        everyone, observed_us = directory.states_at(event, roster_size, oldest_us)
         states, fatigue = everyone[rows], np.empty((0, len(rows)), np.float32)
         previous_us = max((each.start_us for each in calendar.before(event).values()), default=0)
         stale = (states != UNKNOWN) & (observed_us[rows] <= previous_us)
@@ -165,19 +164,18 @@ def find_candidates(
             ),
         }
         notes += [f"{what}: {who.sum():,}" for what, who in counted.items() if who.any()]
-    cohorts = directory.cohorts_at(event, known)[rows]
     return Candidates(
-        event,
-        rows,
-        status,
-        states,
-        stale,
-        fatigue,
-        cohorts,
-        users.cohorts.names,
-        users.features,
-        future,
-        notes,
+        event=event,
+        rows=rows,
+        status=status,
+        states=states,
+        stale=stale,
+        fatigue=fatigue,
+        cohorts=directory.cohorts_at(event, roster_size)[rows],
+        cohort_labels=users.cohorts.names,
+        features=users.features,
+        future=future,
+        notes=notes,
     )
 
 
@@ -217,7 +215,17 @@ def _overlap_notes(event: Event, signals: list[Past]) -> list[str]:
     ][:3]
 
 
-def _elsewhere(wanted: list[str], zones: Ints, notes: list[str]) -> Bools:
+def _may_have_opted_out(users: Users, rows: Ints, notes: list[str]) -> Bools:
+    """Return a mask [N] of the users named in an unreadable enrollment, and add a note on them."""
+    unread = np.isin(rows, users.roster.find([*users.unread_opt_outs]))
+    if unread.any():
+        names = ", ".join(users.roster.names_of(rows[unread][:5]))
+        notes.append(f"users whose opt-out could not be read: {unread.sum():,}, such as {names}")
+    return unread
+
+
+def _outside_zones(wanted: list[str], zones: Ints, notes: list[str]) -> Bools:
+    """Return a mask [N] of the users in none of the `wanted` zones, and add any notes on zones."""
     codes = np.array([zone_codes(zone) for zone in wanted])
     inside = np.isin(zones, codes)
     if empty := list(compress(wanted, np.isin(codes, zones[inside]).sum(axis=1) == 0)):

@@ -1,4 +1,4 @@
-"""What a changed program file may change."""
+"""Checks that a changed program file still fits what was stored under the old one."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""A batch's fields as arrays, and the rows of it that cannot be used."""
+"""Reads a batch's fields as arrays, and describes the rows that are rejected."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,6 +22,7 @@ class BadRows:
     why: Callable[[int], str]  # For a row.
 
     def refusal(self) -> Refused:
+        """Return one error for all of these rows, which explains the first."""
         detail = self.why(int(self.rows.argmax()))
         if len(self.rows) > 1:
             detail = f"{self.rows.sum()} of {len(self.rows)} rows, the first being: {detail}"

@@ -1,4 +1,4 @@
-"""One event's decision: as arrays, and as the message that says it."""
+"""Holds a proposed decision as arrays, and builds its summary and its message."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -58,6 +58,7 @@ class Draft:
             raise ArithmeticError("some users' probabilities are not between 0 and 1")
 
     def message(self) -> Decision:
+        """Return the whole decision as one message, with a row for each user."""
         lists, columns = self.part(slice(None), slice(None))
         columns = {
             x: own.tolist() if isinstance(own, np.ndarray) else own for x, own in columns.items()
@@ -89,8 +90,8 @@ class Draft:
             "stale": candidates.stale[rows] if has_stale else None,
         }
         lists = {
-            "selected": _those(user_ids, is_selected(status)),
-            "added": [] if self.added is None else _those(user_ids, self.added[rows]),
+            "selected": _ids_where(user_ids, is_selected(status)),
+            "added": [] if self.added is None else _ids_where(user_ids, self.added[rows]),
             "released": list(self.released[released]),
         }
         return lists, columns
@@ -204,6 +205,7 @@ def summarise(
 
 
 def _why_short(event: Event, scores: Scores | None, selected: Bools, chance: float | None) -> str:
+    """Return the note that explains how far the selection falls short of the event's target."""
     if chance is None or scores is None or scores.expected_kwh is None or not scores.uncertainty:
         allowed = "users' limits can spare" if scores and scores.rationing else "budget allows"
         return f"the target's chance is not known, so all that the {allowed} were signalled"
@@ -219,7 +221,7 @@ def _why_short(event: Event, scores: Scores | None, selected: Bools, chance: flo
 
 
 def _why_at_risk(scores: Scores, status: Ints) -> str | None:
-    """Return a warning if this target leans on signals that the later targets were to have."""
+    """Return a warning if this target uses many signals that were held back for later targets."""
     kwh = scores.expected_kwh
     if scores.rationing is None or kwh is None or not (scores.events_expected or 0) >= 1:
         return None
@@ -233,12 +235,13 @@ def _why_at_risk(scores: Scores, status: Ints) -> str | None:
 
 
 def _why_unspent(status: Ints) -> str:
+    """Return the note that counts the unselected users by reason, when budget is left over."""
     counts = np.bincount(status, minlength=len(Status))
     reasons = [f"{counts[code]:,} {why}" for code, why in _WHY_UNSPENT.items() if counts[code]]
     return f"budget is left over; of the other users, {', '.join(reasons)}"
 
 
-def _those(user_ids: list[str], wanted: Bools) -> list[str]:
+def _ids_where(user_ids: list[str], wanted: Bools) -> list[str]:
     return [user_ids[row] for row in np.flatnonzero(wanted).tolist()]
 
 

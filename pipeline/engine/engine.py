@@ -1,4 +1,4 @@
-"""The engine: messages and times go in, and decisions and evidence come out.
+"""The engine, which turns messages into decisions and into evidence for the learner.
 
     announce, take ─▶ draft ─▶ record ─▶ take (outcomes) ─▶ epoch ─▶ Epoch.solve
                         ▲                                                │
@@ -85,29 +85,29 @@ class CoreEngine:
 
     @property
     def ahead_us(self) -> int | None:
-        """Return the simulated time from which evidence is too far ahead to learn from, if any."""
+        """Return the simulated time from which evidence looks misdated, or None if none does."""
         return self.history.ahead_us
 
     def announce(self, context: Context, received_us: int) -> Announced | None:
-        """Put an event or a revision in line, and return it unless it is decided already."""
+        """Queue an event or a revision, and return it unless it is decided already."""
         self.calendar.announce(context, received_us)
         return self.calendar.waiting.get((context.event_id, context.revision))
 
-    def imagine(self, context: Context, received_us: int) -> Announced:
-        """Return an event as it would be announced, without putting it in line."""
-        return self.calendar.place(context, received_us)
+    def preview(self, context: Context, received_us: int) -> Announced:
+        """Return an event as it would be announced, without queueing it."""
+        return self.calendar.resolve(context, received_us)
 
     def next_waiting(self) -> Announced | None:
         """Return the event or revision that is to be decided next."""
         return self.calendar.next_waiting()
 
-    def give_up(self, received_by_us: int) -> list[str]:
-        """Never decide the waiting events that the log took by then. Return their ids."""
-        return self.calendar.give_up(received_by_us)
+    def drop_waiting(self, received_by_us: int) -> list[str]:
+        """Drop the undecided events that the log had received by then, and return their ids."""
+        return self.calendar.drop_waiting(received_by_us)
 
-    def hold_back(self, record: bytes | None, received_us: int) -> list[str]:
+    def bar_possible_opt_outs(self, record: bytes | None, received_us: int) -> list[str]:
         """Bar the users whose opt-out may be in a refused enrollment, and return their ids."""
-        return self.users.hold_back(record, received_us)
+        return self.users.bar_possible_opt_outs(record, received_us)
 
     def is_early(self, batch: OutcomeBatch) -> bool:
         """Return whether outcomes must wait for their event's decision.
@@ -140,10 +140,11 @@ class CoreEngine:
         return [bad for bad in found if bad.rows.any()]
 
     def review(self, message: OutcomeReview) -> None:
-        """Take the operator's verdict on an event's outcomes."""
+        """Apply the operator's review, which accepts or excludes an event's outcomes."""
         self._screen.reviews.take(message)
 
     def candidates(self, announced: Announced, doubts: Doubts | None = None) -> Candidates:
+        """Return an event's users. Events that `doubts` holds out do not affect derived states."""
         recent = list(self.history.for_deciding().values())
         held_out = [each.event_id for each in doubts.held_out] if doubts else []
         return find_candidates(self.program, announced, self.calendar, self.users, recent, held_out)
@@ -151,7 +152,7 @@ class CoreEngine:
     def scored_candidates(
         self, announced: Announced, held: HeldModel | None, doubts: Doubts | None = None
     ) -> tuple[Candidates, Scores | None]:
-        """Return an event's users, and their scores as far as a promise may rest on them."""
+        """Return an event's users, and their scores with any implausible forecast capped."""
         candidates = self.candidates(announced, held.doubts if held else doubts)
         unchecked = candidates.scores(self.program, held)
         scores, notes = check_promise(candidates, unchecked, held, self.users.roster)
@@ -160,11 +161,11 @@ class CoreEngine:
     def future(
         self, program: Program, event: Event, signals: list[Past], users: int
     ) -> Future | None:
-        """Return what lies ahead of an event for a policy that has sent these `signals` so far."""
+        """Return the later events that a policy should plan for, given its `signals` so far."""
         return foresee_future(program, event, (), self.calendar, signals, users)
 
     def events_before(self, event: Event) -> int:
-        """Return how many other events were decided and held, which the ε schedule goes by."""
+        """Return how many other events were decided and not called off. It sets the event's ε."""
         return sum(event_id != event.id for event_id in self.calendar.held())
 
     def draft(
@@ -204,7 +205,7 @@ class CoreEngine:
         return self._as_draft(summary, candidates, selection)
 
     def record(self, decision: DecisionSummary) -> bool:
-        """Record a decision or a part of one. Return True for the first that is heard of it.
+        """Apply a decision or a part of one, and return True if it is the first part seen.
 
         A bare summary marks its event as decided, although its users are not known.
         """
@@ -298,15 +299,22 @@ class CoreEngine:
         obstacle: str | None,
         over: bool,
     ) -> Selection:
+        """Return the selection of a first decision, a revision or a cancellation.
+
+        If the event is `over`, a revision can only correct its times, so the same users stay.
+        """
         event, context, status = announced.event, announced.context, candidates.status
         events, before = self.events_before(event), self._held_entry(event.id)
         if context.cancelled or obstacle:
             status = np.full_like(status, Status.CANCELLED if context.cancelled else Status.MISSED)
         if before is None or context.cancelled or obstacle:
             return decide(self.program, event, events, status, scores)
-        were, chances = (before.read(name, candidates.rows) for name in ("status", "probability"))
-        earlier = Earlier(were, chances, before.event)
-        if over:  # Only its times can still be put right.
+        earlier = Earlier(
+            status=before.read("status", candidates.rows),
+            probability=before.read("probability", candidates.rows),
+            event=before.event,
+        )
+        if over:
             status = np.where(earlier.status == Status.NOT_ENROLLED, Status.MISSED, earlier.status)
             budget = max(
                 budget_of(self.program, event, len(status)), int(is_selected(status).sum())

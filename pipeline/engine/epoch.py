@@ -1,4 +1,4 @@
-"""A copy of an epoch's evidence, and the solve that turns it into a model."""
+"""Takes a snapshot of an epoch's evidence, and learns a model from it."""
 
 import hashlib
 from dataclasses import dataclass
@@ -51,16 +51,17 @@ class Epoch:
         large = len(self.user_ids) >= LARGE_FLEET
         model = learn(self.evidence, program, last_multipliers if large else None, self.place)
         return NamedModel(
-            model,
-            self.user_ids,
-            self.cohort_labels,
-            version,
-            self.number,
-            self.as_of_us,
-            self.doubts,
+            model=model,
+            user_ids=self.user_ids,
+            cohort_labels=self.cohort_labels,
+            version=version,
+            epoch=self.number,
+            as_of_us=self.as_of_us,
+            doubts=self.doubts,
         )
 
     def version(self, program: Program) -> str:
+        """Return the model's version: the epoch's number, and a hash of all that determines it."""
         digest = hashlib.sha256(program.fingerprint())
         digest.update(to_json([__version__, self.user_ids, self.cohort_labels, self.as_of_us]))
         digest.update(self.digest + to_json(self.doubts))
@@ -100,5 +101,13 @@ def copy_epoch(
     evidence, digest = store.gather(
         entries, known_us, rows, cohorts, enrolled, screened.features, screened.held_out
     )
-    names = users.roster.names_of(rows[evidence.order]), users.cohorts.names_of(used)
-    return Epoch(number, evidence, digest, *names, as_of_us, place, screened.doubts)
+    return Epoch(
+        number=number,
+        evidence=evidence,
+        digest=digest,
+        user_ids=users.roster.names_of(rows[evidence.order]),
+        cohort_labels=users.cohorts.names_of(used),
+        as_of_us=as_of_us,
+        place=place,
+        doubts=screened.doubts,
+    )

@@ -1,4 +1,4 @@
-"""The ledger as evidence in shards, which are kept from one epoch to the next.
+"""Copies the ledger into shards of evidence, and reuses the parts that have not changed.
 
 A shard is a range of the roster's rows, so a new user changes only the last. Within it, users are
 in the order of their names. A fleet of one shard therefore does not depend on who came first.
@@ -23,6 +23,8 @@ SHARD_USERS = 2**16
 
 @dataclass(frozen=True)
 class _Kept:
+    """A piece of evidence that the runner holds, with the digest of its contents."""
+
     handle: Handle
     digest: bytes
     source: object = None  # What it was made from. While that is the same, so is it.
@@ -30,6 +32,8 @@ class _Kept:
 
 
 class EvidenceStore:
+    """A cache of the evidence that the runner holds, so that an epoch sends only what changed."""
+
     def __init__(self, runner: Runner) -> None:
         self._runner = runner
         self._rows: dict[tuple[str, int], tuple[Entry, _Kept]] = {}  # By event and shard.
@@ -60,16 +64,16 @@ class EvidenceStore:
 
         shards, digests, signals = {}, [], np.zeros(len(entries), int)
         for shard, own in layout.positions.items():
-            users, few = rows[own], (cohorts[own], enrolled[own])
+            users, membership = rows[own], (cohorts[own], enrolled[own])
             source = _digest([users])
             kept = [
                 self._row(shard, x, x.cut_us(known_us), x.event.id in held_out, users, source)
                 for x in entries
             ]
-            described = self._described(shard, features.take(own))
+            shard_features = self._shard_features(shard, features.take(own))
             handles = [each.handle for each in kept]
-            shards[shard] = runner.submit(shard, Shard, handles, *few, described.handle)
-            digests += [_digest(few), described.digest, *(each.digest for each in kept)]
+            shards[shard] = runner.submit(shard, Shard, handles, *membership, shard_features.handle)
+            digests += [_digest(membership), shard_features.digest, *(each.digest for each in kept)]
             signals += [each.signals for each in kept]
 
         events = [entry.event for entry in entries]
@@ -104,6 +108,10 @@ class EvidenceStore:
         rows: Ints,
         users: bytes,
     ) -> _Kept:
+        """Return one event's evidence for one shard, which is rebuilt only if its source changed.
+
+        `users` is the digest of the shard's `rows`.
+        """
         key, source = (entry.event.id, shard), (entry.writes, known_us, held_out, users)
         before, kept = self._rows.get(key, (None, None))
         if (
@@ -130,7 +138,7 @@ class EvidenceStore:
         self._rows[key] = entry, kept
         return kept
 
-    def _described(self, shard: int, features: UserFeatures) -> _Kept:
+    def _shard_features(self, shard: int, features: UserFeatures) -> _Kept:
         columns = [*features.numbers.items(), *features.labels.items()]
         digest = _digest([values for _, values in columns], [name for name, _ in columns])
         handle = self._keep(shard, features, digest, self._features.get(shard))
@@ -138,6 +146,7 @@ class EvidenceStore:
         return self._features[shard]
 
     def _keep(self, shard: int, value: object, digest: bytes, before: _Kept | None) -> Handle:
+        """Give a value to the runner and return its handle, unless the runner holds it already."""
         if before and before.digest == digest and self._runner.holds(shard, before.handle):
             return before.handle
         return self._runner.keep(shard, value)

@@ -1,11 +1,11 @@
-"""Users' features, as enrollments give them and as they stood at some moment."""
+"""Stores the features that enrollments give, and looks them up as of any moment."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from crb.pipeline.arrays import UNKNOWN, Bools, Ints, Place, Saved, in_memory
+from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints, Place, Saved, in_memory
 from crb.pipeline.engine.columns import BadRows
 from crb.pipeline.records.features import LOAD_KW, UserFeatures, label_code, number_codes
 from crb.pipeline.records.timeline import Horizons, Timeline, pack_facts
@@ -61,7 +61,7 @@ class FeatureStore:
                 continue
             codes, bad = _codes(name, values) if not wrong else (rows, np.ones(len(rows), bool))
             for at in np.flatnonzero(bad).tolist():
-                why = wrong or _not_wanted(name, values[at])
+                why = wrong or _why_invalid(name, values[at])
                 problems.setdefault(int(rows[at]), f"features.{name:.60}: {why}")
             if not bad.all():
                 good = rows[~bad]
@@ -79,6 +79,7 @@ class FeatureStore:
     def at(
         self, known_us: int, live: bool, users: Ints, names: Sequence[str] | None = None
     ) -> UserFeatures:
+        """Return these users' features as known at `known_us`: all of them, or only the `names`."""
         codes = {}
         for name in self._timelines:
             if names is None or name in names:
@@ -89,6 +90,11 @@ class FeatureStore:
                 everyone[facts["row"]] = facts["value"]
                 codes[name] = everyone[users]
         return UserFeatures.decode(codes)
+
+    def load_kw(self, known_us: int, live: bool, users: Ints) -> Floats:
+        """Return these users' `load_kw` as known at `known_us`, or NaN."""
+        known = self.at(known_us, live, users, [LOAD_KW])
+        return known.numbers.get(LOAD_KW, np.full(len(users), np.nan))
 
     def forget_before(self, horizons: Horizons) -> None:
         """Drop the values that were superseded before the horizons.
@@ -102,6 +108,7 @@ class FeatureStore:
                 self._in_use.pop(name, None)
 
     def _in_place(self, name: str) -> Timeline:
+        """Return a feature's timeline, after moving any new facts to where `place` keeps arrays."""
         timeline = self._timelines[name]
         if timeline.size != self._placed.get(name):
             timeline = self._timelines[name] = Timeline(self._place(timeline.facts))
@@ -134,6 +141,7 @@ class FeatureStore:
                 table.pop(name, None)
 
     def _fault(self, name: str, values: int, users: int) -> str | None:
+        """Return why a whole column of so many `values` must be refused, or None if it is valid."""
         if not 0 < len(name) <= MAX_ID_LENGTH or not name.isprintable():
             return f"a name must be 1 to {MAX_ID_LENGTH} printable characters"
         if self._is_full_for(name):
@@ -204,9 +212,9 @@ def _all_null(values: Any) -> bool:
 
 def _value_fault(name: str, value: Any) -> str | None:
     _, bad = _codes(name, [value])
-    return _not_wanted(name, value) if bad[0] else None
+    return _why_invalid(name, value) if bad[0] else None
 
 
-def _not_wanted(name: str, value: Any) -> str:
+def _why_invalid(name: str, value: Any) -> str:
     label = "" if name == LOAD_KW else f", a label of 1 to {MAX_ID_LENGTH} characters"
     return f"{value!r:.60} is not a number within ±{MAX_KWH:g}{label} or null"

@@ -1,4 +1,4 @@
-"""What a decision knows of later events: its outlook, and what the users' limits must last for."""
+"""Estimates which events are still to come, so that a decision can save signals for them."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""The recent events: what was decided in each, and the outcomes that followed."""
+"""Keeps the ledger of recent events: what was decided in each, and the outcomes."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from crb.pipeline.arrays import UNKNOWN, Ints, Place, Saved
 from crb.pipeline.engine.calendar import Calendar
 from crb.pipeline.engine.carry_over import require_same_shape
 from crb.pipeline.engine.columns import BadRows, column, micros
-from crb.pipeline.engine.revisions import effective_us, what_holds
+from crb.pipeline.engine.revisions import effective_us, event_in_effect
 from crb.pipeline.engine.stored_keys import EVENT, attributes, stored
 from crb.pipeline.engine.users import Users
 from crb.pipeline.records.event import Event
@@ -51,6 +51,7 @@ class History:
         self._place = place
 
     def for_deciding(self) -> dict[str, Entry]:
+        """Return the entries that may still affect limits and derived states, by event id."""
         return {
             key: each for key, each in self.entries.items() if key not in self._for_learning_only
         }
@@ -63,15 +64,16 @@ class History:
         return [self.entries[event_id] for event_id in remembered if event_id in self.entries]
 
     def open(self, summary: DecisionSummary) -> bool:
-        """Note that an event is decided or revised. False for a further part of that decision."""
+        """Record that an event is decided or revised, and return whether that is new.
+
+        It returns False for a further part of the same decision, and refuses a conflicting one.
+        """
         contexts = list(summary.multipliers)
         require_same_shape(self._program, contexts, summary.states, "its earlier decisions")
         earlier = self._calendar.decided.get(summary.event_id)
         if earlier and summary.revision <= earlier.revision:
-            if (summary.revision, to_micros(summary.decided_at)) != (
-                earlier.revision,
-                earlier.decided_us,
-            ):
+            is_same_time = to_micros(summary.decided_at) == earlier.decided_us
+            if summary.revision != earlier.revision or not is_same_time:
                 raise Refused("conflict", f"event {summary.event_id!r} has an earlier decision")
             return False
         self._users.forget()
@@ -79,7 +81,7 @@ class History:
         if earlier is None:  # A revision of an old event says nothing of what time it is.
             self._note_ahead(event)
         entry = self.entries.get(event.id)
-        held = what_holds(summary, earlier, entry.event if entry else None)
+        held = event_in_effect(summary, earlier, entry.event if entry else None)
         self._calendar.mark_decided(summary, held)
         if entry is None and held and not (earlier and earlier.held):
             self.entries[event.id] = Entry(held, place=self._place)
@@ -91,7 +93,7 @@ class History:
         return True
 
     def fill(self, decision: Decision) -> None:
-        """Note what became of the users in an opened decision, or in a part of it."""
+        """Write the users of a decision, or of a part of it, to the ledger. Call `open` first."""
         entry, users, size = self.entries.get(decision.event_id), decision.users, decision.enrolled
         if entry is None or decision.cancelled or (decision.missed and decision.revision):
             return
@@ -100,9 +102,8 @@ class History:
         entry.write("status", rows, status_codes(users.status), size)
         if self._decides:
             entry.write("probability", rows, np.array(users.probability, np.float32), size)
-        if entry.event.start_us < effective_us(decision) < entry.event.end_us and (
-            changed := decision.added + decision.released
-        ):
+        is_running = entry.event.start_us < effective_us(decision) < entry.event.end_us
+        if is_running and (changed := decision.added + decision.released):
             entry.write("in_part", roster.add(changed), np.array(True), size)
         if not self._learns:
             return
@@ -114,9 +115,7 @@ class History:
             entry.write("cohorts", rows, self._users.cohorts.add(users.cohort), size)
 
     def take_outcomes(self, batch: OutcomeBatch, received_us: Ints) -> list[BadRows]:
-        """Store a decided event's outcomes, and return the rows that are late or of unknown
-        users.
-        """
+        """Store a decided event's outcomes, and return the late rows and those of unknown users."""
         event_id, user_ids = batch.event_id, batch.user_id
         observed_us, decided = micros(batch, "observed_at"), self._calendar.decided[event_id]
         if decided.mode == "live":
@@ -178,19 +177,19 @@ class History:
             # Formats before 3 do not say when the outcomes came.
             reported_us = each.get("reported_us", 0 if "observed_us" in each["columns"] else None)
             self.entries[event.id] = Entry(
-                event,
-                each["columns"],
-                each["replaced"],
-                self._place,
-                reported_us,
-                each.get("placebo_us"),
+                event=event,
+                columns=each["columns"],
+                replaced=each["replaced"],
+                place=self._place,
+                reported_us=reported_us,
+                placebo_us=each.get("placebo_us"),
             )
 
     def _note_ahead(self, event: Event) -> None:
-        """Find evidence that is dated long after an event which nevertheless came later.
+        """Set `ahead_us` to the first evidence that is dated over a week after this new event.
 
-        On simulated time that is the only sign of a wrong date. A learner stops short of it, since
-        no decision could use a model that had learned from it.
+        On simulated time, that is the only sign of a wrong date. The learner leaves such evidence
+        out, since no decision could use a model that had learned from it.
         """
         self.ahead_us = None
         if self._learns and not event.live:
@@ -200,6 +199,7 @@ class History:
             self.ahead_us = min(filter(None, firsts), default=None)
 
     def _drop_old(self) -> None:
+        """Drop the entries that neither deciding nor learning needs any longer."""
         calendar, remembered = self._calendar, set[str]()
         # Simulated time has no wall clock to check it. So the more that a jump ahead would make
         # the engine forget, the more events must confirm that jump: one for each week.

@@ -1,4 +1,4 @@
-"""The engine's steps in turn, for a caller who has all of the messages at hand."""
+"""Runs the engine's steps in turn, for a caller who has all of the messages at hand."""
 
 import warnings
 from collections import defaultdict
@@ -21,12 +21,15 @@ from crb.schemas.program import Program
 
 
 class Loop:
+    """An engine together with its latest model and the outcomes that wait for a decision."""
+
     def __init__(self, program: Program, *, learns: bool = True) -> None:
         self.engine, self._learns = CoreEngine(program, learns=learns), learns
         self.held: HeldModel | None = None
         self._pending: dict[str, list[tuple[OutcomeBatch, int]]] = defaultdict(list)
 
     def send(self, batch: Batch, now: datetime) -> list[BadRows]:
+        """Apply a batch and return the rejected rows. Early outcomes are kept until `release`."""
         if isinstance(batch, OutcomeBatch) and self.engine.is_early(batch):
             self._pending[batch.event_id].append((batch, to_micros(now)))
             return []
@@ -52,7 +55,7 @@ class Loop:
 
     def offer(self, context: Context, now: datetime) -> Offer:
         """Return what the fleet could deliver in an event, without deciding it."""
-        announced = self.engine.imagine(context, to_micros(now))
+        announced = self.engine.preview(context, to_micros(now))
         return make_offer(self.engine, announced, self._model_at(announced.event.announced_us))
 
     def release(self) -> list[BadRows]:
@@ -64,7 +67,7 @@ class Loop:
         return bad
 
     def save(self) -> Saved:
-        """Return all that the loop knows but its model, which the evidence gives again."""
+        """Return the loop's state. The model is left out, since it can be learned again."""
         early = [
             (batch.model_dump_json(), received_us)
             for batches in self._pending.values()
@@ -79,6 +82,7 @@ class Loop:
             self._pending[batch.event_id].append((batch, received_us))
 
     def _model_at(self, known_us: int) -> HeldModel | None:
+        """Return the model of what was known at `known_us`, or the last one if fitting fails."""
         engine = self.engine
         try:
             epoch = engine.epoch(known_us) if self._learns else None

@@ -1,4 +1,4 @@
-"""A model with the names of its rows, and the same fitted to an engine's own rows."""
+"""Ties a model's rows to users: by id for publishing, and by roster row for deciding."""
 
 from dataclasses import dataclass, field
 from typing import Self
@@ -13,6 +13,8 @@ from crb.schemas.doubts import Doubts
 
 @dataclass(frozen=True)
 class NamedModel:
+    """A model with the user ids and cohort labels of its rows, as the learner publishes it."""
+
     model: Model
     user_ids: list[str]
     cohort_labels: list[str]
@@ -24,6 +26,8 @@ class NamedModel:
 
 @dataclass(frozen=True)
 class HeldModel:
+    """A model whose rows are matched to one engine's roster, ready for scoring."""
+
     model: Model
     version: str
     user_rows: Ints  # The model's row for each row of the roster, or UNKNOWN; the last is UNKNOWN.

@@ -1,4 +1,4 @@
-"""What the fleet could deliver in an event, at each number of signals. Nothing is decided."""
+"""Forecasts what the fleet could deliver in an event at each number of signals."""
 
 from dataclasses import dataclass, replace
 
@@ -19,6 +19,8 @@ from crb.schemas.event_bounds import require_within_bounds
 
 @dataclass(frozen=True)
 class Offer:
+    """The kWh that the fleet can promise in one event, and what that forecast rests on."""
+
     event: Event
     context: str
     eligible: int

@@ -1,4 +1,4 @@
-"""Whose opt-out an enrollment may be, when it cannot be read as one."""
+"""Finds the users who may have opted out in an enrollment record that cannot be parsed."""
 
 import json
 import re
@@ -14,7 +14,7 @@ _USER, _ACTION = (re.compile(_FIELD % name, re.IGNORECASE) for name in ("user_?i
 
 
 def possible_opt_outs(record: bytes | None) -> list[str]:
-    """Return everyone whom a record names, but for those whom it plainly joins or updates.
+    """Return the users whom a record names, except those whose action is clearly join or update.
 
     >>> possible_opt_outs(b'{"user_id": ["a", 7, "c"], "action": ["LEAVE", "quit", "Join"]}')
     ['a', '7']

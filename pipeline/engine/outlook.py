@@ -1,4 +1,4 @@
-"""The events that a context says are likely to follow it."""
+"""Reads a context's outlook, which lists the events that are likely to follow it."""
 
 from dataclasses import dataclass
 

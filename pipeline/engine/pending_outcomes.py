@@ -1,4 +1,4 @@
-"""Which events have outcomes that came before their decision."""
+"""Tracks the events whose outcomes arrived before their decision."""
 
 import numpy as np
 
@@ -21,9 +21,9 @@ class PendingOutcomes:
         self._calendar, self._lateness_us = calendar, lateness_us
 
     def hold(self, batch: OutcomeBatch) -> bool:
-        """Note that a batch waits for its decision.
+        """Note that a batch must wait for its event's decision, and return True.
 
-        Return False if it is decided or there is no room.
+        It returns False if the event is decided already, or if too many events are waiting.
         """
         event_id, held = batch.event_id, self.observed_us
         if event_id in self._calendar.decided or (
@@ -34,7 +34,7 @@ class PendingOutcomes:
         return True
 
     def due(self) -> list[str]:
-        """Return the events that are now decided, or that are too long past ever to be."""
+        """Return the events that are now decided, or are so old that they never will be."""
         calendar, waiting = self._calendar, {event_id for event_id, _ in self._calendar.waiting}
         if not self.observed_us:
             return []
@@ -47,5 +47,6 @@ class PendingOutcomes:
 
 
 def never_decided(batch: OutcomeBatch) -> BadRows:
+    """Return a rejection of every row of a batch whose event has no decision."""
     why = f"event {batch.event_id!r} was never decided"
     return BadRows(np.ones(len(batch.user_id), bool), "unknown_event", lambda _: why)

@@ -10,7 +10,6 @@ from crb.pipeline.engine.calendar import Decided
 from crb.pipeline.engine.engine import CoreEngine
 from crb.pipeline.records.directory import JOINED, LEFT
 from crb.pipeline.records.event import Event
-from crb.pipeline.records.features import LOAD_KW
 from crb.pipeline.records.ledger import NEVER, Entry
 from crb.pipeline.records.roster import Roster
 from crb.pipeline.records.status import Status, is_selected
@@ -20,7 +19,7 @@ _EVENTS_THAT_ARE_RECENT = 10
 
 @dataclass(frozen=True)
 class RecordedEvent:
-    """One event as it finally held, and the N users who were enrolled in it."""
+    """One event after its latest revision, and the N users who were enrolled in it."""
 
     event: Event
     roster: Roster
@@ -53,9 +52,7 @@ class Recorded:
 
     @property
     def is_live(self) -> bool:
-        """Return whether the program runs on the wall clock, as it does from its first live
-        event.
-        """
+        """Return whether the program has decided a live event, and so runs on the wall clock."""
         return any(each.mode == "live" for each in self._engine.calendar.decided.values())
 
     @property
@@ -98,7 +95,10 @@ class Recorded:
         return list(self._engine.users.unread_opt_outs)
 
     def times_us(self) -> dict[str, tuple[int, int]]:
-        """Return the start and end of each event held, except a live program's rehearsals."""
+        """Return the start and end of each event that was not called off.
+
+        A live program's simulated events are rehearsals, and are left out.
+        """
         is_live = self.is_live
         return {
             event_id: (each.start_us, each.end_us)
@@ -167,9 +167,8 @@ class Recorded:
 
     def load_kw(self, rows: Ints, at_us: int) -> Floats:
         """Return these users' `load_kw` as it was known at that time, or NaN."""
-        known = self._engine.users.features.at(at_us, self.is_live, rows, [LOAD_KW])
-        return known.numbers.get(LOAD_KW, np.full(len(rows), np.nan))
+        return self._engine.users.features.load_kw(at_us, self.is_live, rows)
 
     def moment(self, at_us: int) -> Event:
-        """Return an event with no length, with which to ask how users stand at that time."""
+        """Return an event of zero length, for looking up the users' state at that time."""
         return Event("", at_us, at_us, at_us, 0, mode="live" if self.is_live else "replay")

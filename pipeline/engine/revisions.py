@@ -1,4 +1,4 @@
-"""What a revision makes of an event, and which revisions are refused."""
+"""Works out how a revision changes an event, and which revisions must be refused."""
 
 from dataclasses import replace
 
@@ -21,10 +21,10 @@ def effective_us(summary: DecisionSummary) -> int:
     return to_micros(summary.decided_at if summary.mode == "live" else summary.announced_at)
 
 
-def what_holds(
+def event_in_effect(
     summary: DecisionSummary, earlier: Decided | None, before: Event | None
 ) -> Event | None:
-    """Return the event after this decision, or None if it is off.
+    """Return the event as it stands after this decision, or None if it is called off.
 
     `before` is None if the event is forgotten. An event that is cancelled while it runs ends there,
     and a revision that is marked as missed changes nothing.

@@ -1,4 +1,4 @@
-"""How each user stands in the current season: their signals, and what is left of their limits."""
+"""Counts each user's signals in the current season, and what is left of their limits."""
 
 from dataclasses import dataclass, replace
 
@@ -18,7 +18,7 @@ from crb.schemas.program import Program
 
 @dataclass(frozen=True)
 class Standing:
-    """The N users who are or were enrolled, in the order of their ids."""
+    """The season so far of the N users who are or were enrolled, in the order of their ids."""
 
     user_ids: list[str]
     enrolled: Bools  # [N]

@@ -1,4 +1,4 @@
-"""What is known of the users, from their enrollments and observations."""
+"""Stores what enrollments and observations say about the users."""
 
 import numpy as np
 
@@ -22,6 +22,8 @@ _STATES_AT_LEAST = 2_000_000
 
 
 class Users:
+    """The users' ids, enrollments, features and observed states, each kept with its time."""
+
     def __init__(self, program: Program, calendar: Calendar, decides: bool, place: Place) -> None:
         """Start with no users.
 
@@ -37,6 +39,7 @@ class Users:
         self._states_after_thinning, self._place = 0, place
 
     def enroll(self, batch: EnrollmentBatch, received_us: Ints) -> list[BadRows]:
+        """Apply a batch of enrollments, and return the rows that have an invalid feature."""
         users, observed_us = self.roster.add(batch.user_id), micros(batch, "observed_at")
         received_us = np.broadcast_to(received_us, len(users))
         changes_only_features = batch.action == "update" and batch.zone is None
@@ -46,8 +49,8 @@ class Users:
             return []
         return self.features.take(batch.features, users, observed_us, received_us)
 
-    def hold_back(self, record: bytes | None, received_us: int) -> list[str]:
-        """Bar the users whom a refused enrollment may withdraw, and return their ids.
+    def bar_possible_opt_outs(self, record: bytes | None, received_us: int) -> list[str]:
+        """Bar the users whose opt-out may be in a refused enrollment, and return their ids.
 
         They stay barred until a later enrollment of theirs can be read.
         """
@@ -59,6 +62,7 @@ class Users:
     def _take_actions(
         self, batch: EnrollmentBatch, users: Ints, observed_us: Ints, received_us: Ints
     ) -> None:
+        """Store the joins, leaves, absences, cohorts and zones in a batch of enrollments."""
         action, start_us = np.array(batch.each("action")), micros(batch, "start")
         cohorts = self.cohorts.add(batch.each("cohort"))
         zones = np.full(len(users), UNKNOWN)
@@ -83,6 +87,7 @@ class Users:
                     del unread[user_id]
 
     def observe(self, batch: ObservationBatch, received_us: Ints) -> list[BadRows]:
+        """Store a batch of observed states, and return the rows that are late or invalid."""
         program, given = self._program, batch.each("state")
         codes, labels = program.states.codes, program.states.labels
         states = np.array([codes.get(state, UNKNOWN) for state in given])
@@ -109,7 +114,7 @@ class Users:
         ]
 
     def forget(self) -> None:
-        """Drop what no event from the program's time on can ask for."""
+        """Drop the superseded facts that no waiting or future event can need."""
         calendar, lateness_us = self._calendar, self._program.lateness_us
         clocks = calendar.clocks_us().items()
         horizons = {live: calendar.not_after_waiting(clock_us, live) for live, clock_us in clocks}
@@ -136,10 +141,8 @@ class Users:
         Age goes by the program's time when the message came, so that a rebuild finds the same.
         """
         calendar = self._calendar
-        if (
-            min(calendar.clocks_us().values(), default=0) - observed_us.min()
-            <= self._program.lateness_us
-        ):
+        program_time_us = min(calendar.clocks_us().values(), default=0)
+        if program_time_us - observed_us.min() <= self._program.lateness_us:
             return np.zeros_like(observed_us)
         arrivals_us, which = np.unique(received_us, return_inverse=True)
         clocks_us = [min(calendar.clocks_us(at).values(), default=0) for at in arrivals_us.tolist()]

@@ -1,1 +1,1 @@
-"""From a model and the program's rules to the users who are signalled."""
+"""Selects the users to signal, from a model's scores and under the program's rules."""

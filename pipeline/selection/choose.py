@@ -42,6 +42,7 @@ def event_generator(seed: int, event_id: str) -> np.random.Generator:
 
 
 def draw_control(among: Bools, share: float, rng: np.random.Generator) -> Ints:
+    """Return the positions of a control group, drawn as a `share` of the users `among`."""
     return _draw(among, round(share * np.count_nonzero(among)), rng)
 
 
@@ -87,7 +88,7 @@ def choose(
 
 @dataclass(frozen=True)
 class _Leaders:
-    """The only candidates whose rank matters. Working on these alone keeps a large fleet quick."""
+    """The top-ranked candidates. Only their order matters, so a large fleet need not be sorted."""
 
     above: Ints  # [m], the users whose index is above that of the last rank
     indices: Floats  # [m], theirs
@@ -103,6 +104,7 @@ class _Leaders:
 
 
 def _best(leaders: _Leaders, free: Bools, count: int, rng: np.random.Generator) -> Ints:
+    """Return the `count` of the `free` users who have the highest indices. Ties go by lot."""
     if count == 0:
         return leaders.above[:0]
     is_free = free.take(leaders.above)

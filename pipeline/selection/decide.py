@@ -1,4 +1,4 @@
-"""One event's decision: from a model and the users' states to each user's status."""
+"""Makes one event's selection, from the users' scores and eligibility."""
 
 from dataclasses import dataclass
 
@@ -16,6 +16,8 @@ from crb.schemas.program import Program
 
 @dataclass(frozen=True)
 class Selection:
+    """Each user's status in one event, and their probability of being selected."""
+
     status: Ints  # [N], values of Status
     probability: Floats  # [N]
     budget: int
@@ -24,6 +26,7 @@ class Selection:
 
 
 def budget_of(program: Program, event: Event, users: int) -> int:
+    """Return the most signals that an event may send in a fleet of so many `users`."""
     given = program.by_context(program.budget)[event.context]
     return budget_count(given if event.budget is None else event.budget, users)
 

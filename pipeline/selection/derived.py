@@ -1,4 +1,4 @@
-"""A state for users without telemetry, from their own recent history.
+"""Derives a state for users without telemetry, from their own recent signals and responses.
 
 Each past signal weighs 1 when its event ends, and half as much after each half-life. The sum
 gives a fatigue level from 0 to 3. A user has *missed* if their last measured response, in kWh an

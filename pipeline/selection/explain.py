@@ -1,4 +1,4 @@
-"""Why a user was or was not selected, from the decision alone."""
+"""Explains why a user was or was not selected, from the decision alone."""
 
 from dataclasses import dataclass
 
@@ -45,6 +45,10 @@ class Explanation:
 
 
 def explain(decision: Decision, user_id: str) -> Explanation:
+    """Return one user's status in a decision, with its reason and the figures behind it.
+
+    Raises `InputError` if the user was not enrolled for the event.
+    """
     users = decision.users
     if user_id in decision.released and user_id not in users.user_id:
         raise InputError(

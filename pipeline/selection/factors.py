@@ -1,4 +1,4 @@
-"""What raised or lowered one user's expected kWh, as factors on those of an unknown user."""
+"""Breaks one user's expected kWh into factors, relative to a user of whom nothing is known."""
 
 from dataclasses import dataclass
 

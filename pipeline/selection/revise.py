@@ -1,4 +1,4 @@
-"""A revised decision, which keeps those already signalled wherever it can.
+"""Revises a selection, and keeps the users who were already signalled wherever it can.
 
 If they are more than the budget, the lowest indices go. Otherwise the free slots are filled as in
 any decision, and the control group stays as it was.
@@ -31,7 +31,7 @@ _WERE_ELIGIBLE = (
 
 @dataclass(frozen=True)
 class Earlier:
-    """The decision before, for today's N users."""
+    """The previous revision's result for each of the N users who are enrolled now."""
 
     status: Ints
     probability: Floats
@@ -82,8 +82,14 @@ def revise(
     status = np.where(others, added.status, status).astype(np.int8)
     status[control], status[kept.greedy] = Status.CONTROL, earlier.status[kept.greedy]
 
-    keep = _by_index(index, signalled, kept.probability) if signalled.sum() > most_kept else 1.0
-    add = _by_index(added.scores.index if added.scores else index, others, added.probability)
+    keep = (
+        _interpolate_by_index(index, signalled, kept.probability)
+        if signalled.sum() > most_kept
+        else 1.0
+    )
+    add = _interpolate_by_index(
+        added.scores.index if added.scores else index, others, added.probability
+    )
     chance = earlier.probability * keep + np.maximum(1 - share - earlier.probability, 0) * add
     return Selection(
         status, np.where(eligible, chance, 0).clip(0, 1), budget, added.epsilon, added.scores
@@ -100,10 +106,10 @@ def _asks_for_less(event: Event, before: Event) -> bool:
     return event.target_kw < (before.target_kw or np.inf) or event.confidence < before.confidence
 
 
-def _by_index(index: Floats, among: Bools, chances: Floats) -> Floats:
-    """Return each user's chance [N] had they been `among` those whose `chances` are known.
+def _interpolate_by_index(index: Floats, among: Bools, chances: Floats) -> Floats:
+    """Return each user's probability [N] of selection, had they been `among` the candidates.
 
-    It is interpolated by index.
+    The candidates keep their own `chances`, and the others' are interpolated from those by index.
     """
     if not among.any():
         return chances

@@ -1,4 +1,4 @@
-"""The limits on how often and how long a user may be signalled."""
+"""Applies the limits on how often and how long a user may be signalled."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,8 +25,9 @@ class Allowance:
     hours: Floats  # [N]
 
     def events(self, hours_each: float, after_hours: float | None = None) -> Floats:
-        """Return how many events each user [N] has left: now, or after one more of
-        `after_hours`.
+        """Return how many more events of `hours_each` hours each user [N] may be signalled in.
+
+        With `after_hours`, it is how many would be left after one more event of that length.
         """
         signals, hours = self.signals - (after_hours is not None), self.hours - (after_hours or 0)
         return np.floor(np.minimum(signals, hours / hours_each) + _ROUNDING).clip(0)
@@ -65,6 +66,7 @@ def counted_together(program: Program, event: Event, start_us: int) -> bool:
 
 
 def bears_on_limits(program: Program, event: Event, start_us: int, end_us: int) -> bool:
+    """Return whether a signal in an event at those times could bar its user from this event."""
     close = _excludes(program.rules, event, start_us, end_us)
     return close or counted_together(program, event, start_us)
 

@@ -1,4 +1,4 @@
-"""Which year's season a moment counts in."""
+"""Finds which year's season a moment belongs to."""
 
 from calendar import monthrange
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ class SeasonSpan:
     end_us: int  # The first moment after it.
 
     def distance_us(self, at_us: int) -> int:
+        """Return how far a moment lies outside the season, or 0 if it is inside."""
         return max(self.start_us - at_us, at_us + 1 - self.end_us, 0)
 
 

@@ -71,8 +71,8 @@ def test_transactions_that_follow_each_other_without_a_gap_block_nothing(monkeyp
     for now_s in range(10):
         busy.note("outcomes", {0: now_s}, {0: now_s + 1})
         stuck.note("outcomes", {0: 0}, {0: now_s + 1})
-    assert (busy.blind, busy.seconds("outcomes")) == (False, 0)
-    assert (stuck.blind, stuck.seconds("outcomes")) == (True, 9)
+    assert (busy.any_input_blocked, busy.seconds("outcomes")) == (False, 0)
+    assert (stuck.any_input_blocked, stuck.seconds("outcomes")) == (True, 9)
 
 
 def test_a_model_that_is_being_published_delays_no_decision(rig, kafka_broker):
@@ -84,4 +84,4 @@ def test_a_model_that_is_being_published_delays_no_decision(rig, kafka_broker):
         assert session.cursors.lag["models"] == 1
         learner.abort_transaction()
     assert decision.selected == ["a", "b", "c"]
-    assert not session.cursors.blockages.blind
+    assert not session.cursors.blockages.any_input_blocked

@@ -86,7 +86,7 @@ def _take(engine, kind, record):
     match kind:
         case "enrollments" | "observations" | "outcomes":
             if kind == "enrollments":
-                engine.users.hold_back(record.value, SPAN.start_us)
+                engine.users.bar_possible_opt_outs(record.value, SPAN.start_us)
             for rows in decode_rows(kind, [record], _dead_letter):
                 for bad in engine.take(rows.batch, rows.received_us):
                     rows.refuse(bad, _dead_letter)

@@ -23,11 +23,13 @@ def typical_load_kw(load_kw: Floats) -> float:
 
 
 def outlying(load_kw: Floats, typical_kw: float) -> Bools:
-    """Return whose load [N] is far above the fleet's."""
+    """Return a mask [N] of the users whose load is far above the fleet's typical one."""
     return load_kw > OUTLYING_FACTOR * typical_kw
 
 
-def borne_out(load_kw: Floats, rows: Ints, entries: Sequence[Entry], known_us: int | None) -> Bools:
+def confirmed_by_outcomes(
+    load_kw: Floats, rows: Ints, entries: Sequence[Entry], known_us: int | None
+) -> Bools:
     """Return whether most of each user's reductions, up or down, are in keeping with their load."""
     votes = np.zeros(len(rows))
     for entry in entries if len(rows) else ():

@@ -39,6 +39,12 @@ _LEAST_UNCONTROLLED_SCATTER = 0.35  # As a share of the usual effect.
 
 @dataclass(frozen=True)
 class Finding:
+    """Why one event's outcomes are implausible.
+
+    A `gross` finding is too large to be a real change in the users. An `upward` one means that the
+    reductions are too large, and not too small.
+    """
+
     reason: HoldReason
     detail: str
     gross: bool = False
@@ -74,6 +80,7 @@ def _lasting(events: list[int], found: dict[int, Finding]) -> Iterator[int]:
 
 
 def _beyond_load(profiles: Sequence[Profile]) -> Iterator[tuple[int, Finding]]:
+    """Yield the events whose typical reduction is many times the users' own load."""
     for at, profile in enumerate(profiles):
         if profile.over_load > _LOAD_FACTOR:
             detail = (
@@ -84,7 +91,9 @@ def _beyond_load(profiles: Sequence[Profile]) -> Iterator[tuple[int, Finding]]:
 
 
 def _scale(profiles: list[Profile], contexts: Ints) -> Iterator[tuple[int, Finding]]:
-    """Compare the size of the reductions, for the unsignalled and the signalled users apart.
+    """Yield the events whose reductions are far larger or smaller than in the other events.
+
+    The unsignalled and the signalled users are compared separately.
 
     The unsignalled users show the unit best, since theirs is the baseline's error. Where that is as
     usual, small reductions of the signalled are a true poor response. Their response may also
@@ -114,6 +123,7 @@ def _scale_finding(what: str, factor: float) -> Finding:
 
 
 def _tail(profiles: list[Profile]) -> Iterator[tuple[int, Finding]]:
+    """Yield the events whose largest reductions are far above those of the other events."""
     tails = _column(profiles, "tail")
     for at, factor in _outliers(tails, np.zeros_like(tails), _TAIL_FACTOR, _TAIL_FACTOR):
         if factor > 1:
@@ -125,6 +135,7 @@ def _tail(profiles: list[Profile]) -> Iterator[tuple[int, Finding]]:
 
 
 def _constant(profiles: list[Profile]) -> Iterator[tuple[int, Finding]]:
+    """Yield the events whose reductions are all zero, or nearly all the same."""
     for at, profile in enumerate(profiles):
         if profile.all_zero:
             yield at, Finding("spread", "every reduction is zero; send null for what is not known")

@@ -1,4 +1,4 @@
-"""Checks a forecast before a decision states an interval or a chance on the strength of it."""
+"""Checks that a forecast is plausible before a decision states an interval or a chance."""
 
 from dataclasses import replace
 
@@ -26,7 +26,7 @@ BEYOND_LOAD = (
 def check_promise(
     candidates: Candidates, scores: Scores | None, held: HeldModel | None, roster: Roster
 ) -> tuple[Scores | None, list[str]]:
-    """Return the scores without what cannot be relied on, and notes on all that is in doubt.
+    """Return the scores with implausible forecasts capped, and notes on all that is in doubt.
 
     A user whose load is doubted, or whose forecast is far beyond their load, counts for no more
     than the median user. If that is so of many forecasts, the model gives no interval at all.

@@ -1,4 +1,4 @@
-"""The operator's verdicts on events' outcomes."""
+"""Stores the operator's reviews, which accept or exclude an event's outcomes."""
 
 from crb.schemas.doubts import OutcomeReview, Review
 from crb.schemas.fields import to_micros

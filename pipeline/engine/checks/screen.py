@@ -20,6 +20,8 @@ _EXCLUDED = Finding("excluded", "the operator has excluded it")
 
 @dataclass(frozen=True)
 class Screened:
+    """The result of the plausibility checks on one epoch's evidence."""
+
     held_out: set[str]  # The ids of the events whose reductions must not be learned from.
     features: UserFeatures  # With the doubted loads lowered.
     doubts: Doubts
@@ -27,7 +29,7 @@ class Screened:
 
 @dataclass
 class _Cached:
-    """An event's sample while its outcomes stay the same, and its profile while the loads do."""
+    """An event's outcome sample and profile, with the inputs that they were computed from."""
 
     entry: Entry
     version: tuple[int, int | None, float]
@@ -56,15 +58,15 @@ class Screen:
     ) -> Screened:
         """Check the entries, oldest first, and the features of the roster's `rows`, in id order."""
         load_kw = features.numbers.get(LOAD_KW, np.full(len(rows), np.nan, np.float32))
-        typical_kw, by_row = (
-            loads.typical_load_kw(load_kw),
-            np.full(len(roster), np.nan, np.float32),
-        )
+        typical_kw = loads.typical_load_kw(load_kw)
+        by_row = np.full(len(roster), np.nan, np.float32)
         by_row[rows] = load_kw
         found = self._findings(entries, known_us, rows, by_row, typical_kw)
         trusted = [entry for entry in entries if entry.event.id not in found]
         doubted = loads.outlying(load_kw, typical_kw)
-        doubted[doubted] = ~loads.borne_out(load_kw[doubted], rows[doubted], trusted, known_us)
+        doubted[doubted] = ~loads.confirmed_by_outcomes(
+            load_kw[doubted], rows[doubted], trusted, known_us
+        )
         if doubted.any():
             numbers = features.numbers | {LOAD_KW: loads.capped(load_kw, doubted, typical_kw)}
             features = replace(features, numbers=numbers)

@@ -84,7 +84,7 @@ def offer_of_a_decider(log, program, context, now):
     decider = Decider(program, LogSession(log, program.name, "reader"))
     decider.catch_up()
     engine = decider.engine
-    announced = engine.imagine(context, to_micros(now))
+    announced = engine.preview(context, to_micros(now))
     return make_offer(engine, announced, decider.models.fetch(engine.roster, announced.event))
 
 
