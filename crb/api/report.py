@@ -11,6 +11,7 @@ import polars as pl
 
 from crb.api.prepare import metering_inputs
 from crb.api.reading import FileOptions, PathOrFrame, log_notes, read_options, table_source
+from crb.pipeline.metering.baseline import check_unused_baseline
 from crb.pipeline.metering.files import protect_inputs
 from crb.pipeline.metering.readings import MeterOptions
 from crb.pipeline.report.files import report_on_files
@@ -91,9 +92,11 @@ def report(
         out: A page (.html), workbook (.xlsx) or .json file to write.
         exports, readings, max_kw, zero_runs, conflicts, local_zone, since, file_options: As for
             `crb.prepare`.
-        baseline, adjust, adjust_cap, saving: They make no difference to a report. They are
-            accepted so that the same keywords can be passed to `crb.prepare`.
-
+        baseline, adjust, adjust_cap, saving: These have no effect. They set the baseline that
+            `crb.prepare` computes from earlier days. A report makes its own estimate instead, from
+            days on both sides of each event and any unsignalled users, and states the load that
+            moved separately. They are accepted so that both functions can take the same keywords,
+            and a value that `crb.prepare` would refuse is refused here too.
     Two homes use 2 kW each, and halve that for two hours:
 
     >>> import crb, polars as pl
@@ -110,6 +113,7 @@ def report(
     4.0
     """
     options = read_options(file_options)
+    check_unused_baseline(baseline, adjust, adjust_cap, saving)
     rules = MeterOptions(exports, readings, max_kw, conflicts, zero_runs)
     given = metering_inputs(meters, events, signals, weather, holidays, local_zone, since, rules)
     zones = None if users is None else table_source(users)

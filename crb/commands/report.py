@@ -65,6 +65,7 @@ def command(
       crb report --meters meters/ --events events.csv --signals signals.csv \\
           --time-zone Europe/London --out report.html
     """
+    from crb.pipeline.metering.baseline import check_unused_baseline
     from crb.pipeline.metering.files import protect_inputs
     from crb.pipeline.metering.settings import inputs_of, read_options_of
     from crb.pipeline.report.files import report_on_files
@@ -77,6 +78,8 @@ def command(
         raise click.UsageError("Give --meters, or a --program whose [metering] has `meters`.")
     if events is None and program is None:
         raise click.UsageError("Give --events, or the --program file of a running program.")
+    baseline = settings.baseline if "baseline" in settings.model_fields_set else None
+    check_unused_baseline(baseline, settings.adjust, settings.adjust_cap, settings.saving)
     given = inputs_of(settings, events)
     for path in out:
         report_format(path)

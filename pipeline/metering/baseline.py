@@ -45,7 +45,8 @@ class BaselineRule:
         saving: Literal["event", "net"] = "event",
         shift_hours: float = shift_minutes / 60,
     ) -> Self:
-        """
+        """Return the rule that these settings name. Raises `InputError` if one is invalid.
+
         >>> BaselineRule.named("High-5-of-10") == BaselineRule(highest=5, days=10)
         True
         """
@@ -83,6 +84,19 @@ class BaselineRule:
     def lookback_days(self) -> int:
         """How far back the like days may lie."""
         return max(45, self.days * 9 // 2)
+
+
+def check_unused_baseline(
+    name: str | None,
+    adjustment: Literal["additive", "ratio"] | None,
+    cap: float | None,
+    saving: Literal["event", "net"],
+) -> None:
+    """Raise `InputError` for baseline settings that a report accepts but `crb prepare` would not.
+
+    A report needs no `name`. Without one, the others are checked under a rule that allows them all.
+    """
+    BaselineRule.named("10-in-10" if name is None else name, adjustment, cap, saving)
 
 
 def shift_minutes_of(shift_hours: float) -> int:

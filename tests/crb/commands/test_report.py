@@ -57,6 +57,37 @@ def test_each_hour_has_the_readings_own_sum_and_the_planted_impact(season, found
     assert np.mean(held) >= 0.88
 
 
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"baseline": "ten-in-ten"},
+        {"baseline": ""},
+        {"baseline": "weather", "adjust": "ratio"},
+        {"adjust": "scaled"},
+        {"adjust_cap": 0.4},
+        {"adjust": "ratio", "adjust_cap": -1},
+        {"saving": "gross"},
+    ],
+)
+def test_a_bad_baseline_keyword_gets_the_error_that_prepare_gives(keywords):
+    with pytest.raises(package.InputError) as expected:
+        package.prepare("meters.csv", "events.csv", **{"baseline": "10-in-10", **keywords})
+    with pytest.raises(package.InputError, match=r"--(baseline|adjust|saving)") as raised:
+        package.report("meters.csv", "events.csv", **keywords)
+    assert str(raised.value) == str(expected.value)
+
+
+@pytest.mark.slow
+def test_baseline_settings_are_checked_and_change_no_figure(crb, season, found):
+    keywords = {"baseline": "high-3-of-5", "adjust": "ratio", "adjust_cap": 0.5, "saving": "net"}
+    other = package.report(season.meters(), season.events(), signals=season.signals(), **keywords)
+    assert other.hours.equals(found.hours)
+    assert other.json["season"] == found.json["season"]
+    files = write(season)
+    assert crb("report", *files, "--adjust", "ratio").stdout == crb("report", *files).stdout
+    assert "'ten' is not a rule" in crb("report", *files, "--baseline", "ten", exit_code=2).stderr
+
+
 def test_the_season_the_average_event_and_the_zones_are_the_planted_ones(season, found):
     true_kwh = (season.true_kwh * season.signalled[:, :, None]).sum(axis=0)
     before, *during, after = true_kwh.sum(axis=0)
