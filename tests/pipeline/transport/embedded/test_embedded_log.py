@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 from contextlib import closing, contextmanager
+from functools import partial
 
 import pytest
 
@@ -103,6 +104,30 @@ def test_a_truncated_file_is_reported_as_damaged(log, path):
     path.write_bytes(path.read_bytes()[:100_000])
     with pytest.raises(TransportError, match="damaged"):
         values(open_log(str(path)), "t")
+
+
+@pytest.mark.parametrize(
+    ("code", "kind", "message"),
+    [
+        (sqlite3.SQLITE_IOERR_SHORT_READ, TransportError, "is damaged .*restore a backup"),
+        (sqlite3.SQLITE_IOERR_READ, Unavailable, "the disk is full or failing"),
+    ],
+)
+def test_a_short_read_is_damage_and_other_io_errors_are_retried(
+    path, monkeypatch, code, kind, message
+):
+    """Only newer SQLite reports a truncated file as a short read, so the error is injected."""
+    error = sqlite3.OperationalError("disk I/O error")
+    error.sqlite_errorcode = code
+
+    class Failing(sqlite3.Connection):
+        def execute(self, *_):
+            raise error
+
+    monkeypatch.setattr(sqlite3, "connect", partial(sqlite3.connect, factory=Failing))
+    with pytest.raises(TransportError, match=message) as raised:
+        open_log(str(path))
+    assert raised.type is kind  # A worker retries `Unavailable` for ever.
 
 
 def test_a_file_deleted_while_in_use_takes_no_more_records(log, path):
