@@ -25,7 +25,7 @@ class Expected:
 def expect(observed: Observed) -> Expected:
     shape = observed.present.shape
     expected = Expected(np.zeros(shape, np.float32), np.zeros(shape, np.float32))
-    without, under = _Record(shape[1]), _Record(shape[1])
+    without, under = _OutcomeHistory(shape[1]), _OutcomeHistory(shape[1])
     for event, hours in enumerate(observed.hours):
         known, signalled = observed.known[event], observed.signalled[event]
         bias_kw = without.shrunk_towards(np.zeros(shape[1]))
@@ -56,7 +56,7 @@ def _tamed(surprises: Floats) -> Floats:
     return tamed
 
 
-class _Record:
+class _OutcomeHistory:
     """Each user's outcomes so far under one action."""
 
     def __init__(self, users: int) -> None:

@@ -86,7 +86,7 @@ def _lanewise(build: Callable[..., Any]) -> Callable[..., Any]:
     return emit
 
 
-class _Rows:
+class _VectorArray:
     """An array, as vectors that are counted from its start."""
 
     def __init__(self, context: Any, builder: Any, kind: Any, value: Any) -> None:
@@ -111,7 +111,7 @@ def _load(typing: Any, array: Any, row: Any) -> Any:
     """Row `row` of an array, with all axes but the lanes taken as one."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _Rows(context, builder, array, arguments[0]).load(arguments[1])
+        return _VectorArray(context, builder, array, arguments[0]).load(arguments[1])
 
     return _Lanes(array.dtype)(array, types.intp), emit
 
@@ -121,7 +121,7 @@ def _store(typing: Any, array: Any, row: Any, value: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         converted = _convert(context, builder, arguments[2], value, array.dtype)
-        _Rows(context, builder, array, arguments[0]).store(arguments[1], converted)
+        _VectorArray(context, builder, array, arguments[0]).store(arguments[1], converted)
 
     return types.void(array, types.intp, value), emit
 
@@ -149,7 +149,7 @@ def _multiply(typing: Any, matrix: Any, vector: Any, product: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         operands = zip(signature.args, arguments, strict=True)
-        entries, weights, out = (_Rows(context, builder, *each) for each in operands)
+        entries, weights, out = (_VectorArray(context, builder, *each) for each in operands)
         index, start = out.length.type, out.length.type(0)
         most = _BYTES_OF_SUMS * 8 // (LANES * matrix.dtype.bitwidth)
         for width in (most, 1):

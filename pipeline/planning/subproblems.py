@@ -29,7 +29,7 @@ _NO_FLOAT32, _NO_FLOAT64 = (np.frombuffer(b"", kind).reshape(0, 0) for kind in (
 
 
 @dataclass(frozen=True)
-class _Block:
+class _UserBlock:
     """The n distinct users among some consecutive ones."""
 
     copies: (
@@ -60,7 +60,7 @@ class Subproblems:
         self._threads = max(1, min(most, self.users * size // _LEAST_BYTES_FOR_THREAD))
         in_block = min(_BLOCK_BYTES // size + 1, -(-self.users // self._threads))
         self._block_users = max(1, -(-in_block // LANES)) * LANES
-        self._held: dict[int, _Block] | None = {} if hold else None
+        self._held: dict[int, _UserBlock] | None = {} if hold else None
 
     def respond(self, multipliers: Floats, accuracy: float) -> Floats:
         """Each user's totals [n, SIGNALS + G]. An infinite multiplier forbids signals."""
@@ -115,7 +115,7 @@ class Subproblems:
             failed.set()
             raise
 
-    def _block(self, rows: slice) -> _Block:
+    def _block(self, rows: slice) -> _UserBlock:
         if self._held is not None and rows.start in self._held:
             return self._held[rows.start]
         models = self._problem.user_models(rows if self._members is None else self._members[rows])
@@ -127,14 +127,14 @@ class Subproblems:
         tiles = -(-len(rewards) // LANES)
         values, occupancy = aligned_zeros((2, tiles, *self._chain.initial.shape))
         occupancy[:] = (self._chain.events / states)[:, None, None]
-        block = _Block(copies, transitions, _for_kernel(rewards, np.float64), values, occupancy)
+        block = _UserBlock(copies, transitions, _for_kernel(rewards, np.float64), values, occupancy)
         if self._held is not None:
             self._held[rows.start] = block
         return block
 
 
 def _respond(
-    block: _Block,
+    block: _UserBlock,
     chain: Chain,
     lam: Floats,
     accuracy: float,

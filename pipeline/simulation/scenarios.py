@@ -25,7 +25,7 @@ _STATE_LABELS = tuple(f"{z}-fatigue-{x}" for z in ("unwilling", "willing") for x
 
 
 @dataclass(frozen=True)
-class _Users:
+class _UserParameters:
     cohorts: Ints  # [N]
     size_kwh: Floats  # [N]
     up: Floats  # [N]
@@ -58,7 +58,7 @@ class Scenario:
     cohort_labels: tuple[str, ...]
     noise_kwh: float  # The standard deviation of the meter's error, on every user.
     context_transitions: Floats  # [G, G]
-    draw_users: Callable[[int, np.random.Generator], _Users]
+    draw_users: Callable[[int, np.random.Generator], _UserParameters]
     discount: float = 0.97
     budget_share: float = 0.2
 
@@ -76,8 +76,8 @@ class Scenario:
         )
 
 
-def _paper_users(users: int, rng: np.random.Generator) -> _Users:
-    return _Users(
+def _paper_users(users: int, rng: np.random.Generator) -> _UserParameters:
+    return _UserParameters(
         cohorts=np.zeros(users, np.int64),
         size_kwh=rng.uniform(8, 12, users),
         up=rng.uniform(0.5, 0.9, users),
@@ -88,10 +88,10 @@ def _paper_users(users: int, rng: np.random.Generator) -> _Users:
     )
 
 
-def _heat_wave_users(users: int, rng: np.random.Generator) -> _Users:
+def _heat_wave_users(users: int, rng: np.random.Generator) -> _UserParameters:
     cooling = rng.permutation(users) % 2
     by_context = np.array([[0.6] * _CONTEXTS, [0.6, 0.9, 1.4, 2.2, 3.2, 4.4]])
-    return _Users(
+    return _UserParameters(
         cohorts=cooling,
         size_kwh=rng.lognormal(0, 0.5, users),
         up=np.where(cooling, rng.uniform(0.7, 0.95, users), rng.uniform(0.1, 0.3, users)),

@@ -32,12 +32,12 @@ _ESTIMATES = ("8", "9", "12")
 
 
 @dataclass
-class _Entry:
+class _AtomEntry:
     kind: str = ""
     links: dict[str, list[str]] = field(default_factory=dict)  # by relation
     fields: dict[str, str] = field(default_factory=dict)
     readings: list[dict[str, str]] = field(default_factory=list)
-    before: dict[str, "_Entry"] = field(default_factory=dict)  # the latest of each other kind
+    before: dict[str, "_AtomEntry"] = field(default_factory=dict)  # the latest of each other kind
 
     @property
     def name(self) -> str:
@@ -49,17 +49,17 @@ class _Entry:
 
 def read_green_button(source: Source, notes: list[str]) -> pl.DataFrame:
     entries = list(_entries(source))
-    owners: dict[tuple[str, str], _Entry] = {}
+    owners: dict[tuple[str, str], _AtomEntry] = {}
     for entry in entries:
         for href in (entry.link("self"), *entry.links.get("related", ())):
             owners.setdefault((entry.kind, href), entry)
     first = {entry.kind: entry for entry in reversed(entries)}
 
-    def owner(kind: str, entry: _Entry, hrefs: list[str]) -> _Entry:
+    def owner(kind: str, entry: _AtomEntry, hrefs: list[str]) -> _AtomEntry:
         linked = (owners[kind, href] for href in hrefs if href and (kind, href) in owners)
-        return next(linked, entry.before.get(kind) or first.get(kind) or _Entry())
+        return next(linked, entry.before.get(kind) or first.get(kind) or _AtomEntry())
 
-    def parent(kind: str, entry: _Entry) -> _Entry:
+    def parent(kind: str, entry: _AtomEntry) -> _AtomEntry:
         steps = entry.link("self").split("/")
         return owner(kind, entry, [entry.link("up"), "/".join(steps[:-1]), "/".join(steps[:-2])])
 
@@ -91,7 +91,7 @@ def read_green_button(source: Source, notes: list[str]) -> pl.DataFrame:
     return rows.drop("seconds", "is_total", *["user_id"] * (rows["user_id"].n_unique() == 1))
 
 
-def _user_ids(points: list[_Entry]) -> dict[str, str]:
+def _user_ids(points: list[_AtomEntry]) -> dict[str, str]:
     """Return an id for each usage point's name: its own number, if that tells them all apart.
 
     Otherwise the customer's number comes first, so RetailCustomer/7/UsagePoint/1 is "7/1".
@@ -105,7 +105,7 @@ def _user_ids(points: list[_Entry]) -> dict[str, str]:
     return next(distinct, {name: name for name in names})
 
 
-def _rows(name: str, block: _Entry, kind: dict[str, str], user_id: str) -> pl.DataFrame:
+def _rows(name: str, block: _AtomEntry, kind: dict[str, str], user_id: str) -> pl.DataFrame:
     try:
         scale = 10.0 ** int(kind.get("powerOfTenMultiplier") or 0)
         usual = kind.get("intervalLength") or "0"
@@ -141,10 +141,10 @@ def _finest(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.filter(pl.col("seconds") == pl.col("seconds").min().over(*series, hour))
 
 
-def _entries(source: Source) -> Iterator[_Entry]:
-    entry = _Entry()
+def _entries(source: Source) -> Iterator[_AtomEntry]:
+    entry = _AtomEntry()
     reading: dict[str, str] = {}
-    latest: dict[str, _Entry] = {}
+    latest: dict[str, _AtomEntry] = {}
     for path, element in _elements(source):
         tag, text = path[-1], (element.text or "").strip()
         if tag == "link" and "entry" in path:
@@ -161,9 +161,9 @@ def _entries(source: Source) -> Iterator[_Entry]:
             latest[tag] = entry
             yield entry
             # One entry may hold several blocks, and its links may follow them.
-            entry = _Entry(links=entry.links)
+            entry = _AtomEntry(links=entry.links)
         elif tag == "entry":
-            entry = _Entry()
+            entry = _AtomEntry()
         elif text:
             entry.fields[tag] = text
 
