@@ -52,6 +52,14 @@ def find_files(places: Iterable[str | None], problems: dict[str, str]) -> list[F
     return sorted(stamps, key=lambda stamp: (stamp.modified_ns, stamp.path))
 
 
+def is_permission_error(error: InputError) -> bool:
+    """Return whether a file could not be read only because of its permissions.
+
+    Such a file must be tried again, since putting them right does not change its stamp.
+    """
+    return isinstance(error.__context__, PermissionError)
+
+
 def shown_path(stamp: FileStamp) -> Path:
     """Return the file's path for messages: from the working folder, if it lies inside that."""
     path = Path(stamp.path)

@@ -78,7 +78,8 @@ class MeasuringInputs:
 
     def checksum(self) -> bytes:
         """Return bytes that change whenever the settings, a meter file or the weather changes."""
-        digest = hashlib.sha256(self._settings.model_dump_json(exclude={"signals"}).encode())
+        # Not as JSON, in which an infinite `max_kw` would be null like an absent one.
+        digest = hashlib.sha256(repr(self._settings.model_dump(exclude={"signals"})).encode())
         digest.update(repr([self.cache_id, self._meters.files_in_order()]).encode())
         if isinstance(self._holidays, frozenset):
             digest.update(repr(sorted(self._holidays)).encode())

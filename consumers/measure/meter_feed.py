@@ -9,7 +9,7 @@ from pathlib import Path
 
 import polars as pl
 
-from crb.consumers.measure.arrivals import FileStamp, shown_path
+from crb.consumers.measure.arrivals import FileStamp, is_permission_error, shown_path
 from crb.consumers.measure.reading_cache import CachedFile, ReadingCache
 from crb.pipeline.metering.raw_readings import MeterIntake, RawReadings, read_raw
 from crb.pipeline.metering.readings import clean_readings, precedence
@@ -33,6 +33,7 @@ class MeterFeed:
         self._since, self._pulse = settings.since, pulse
         self.cache = ReadingCache(folder, json.dumps(vars(self._options), sort_keys=True))
         self._unreadable: dict[FileStamp, str] = {}  # With the reason, so as not to try again.
+        self._denied: set[FileStamp] = set()  # Those of them that lacked only a permission.
 
     def take(
         self,
@@ -45,6 +46,8 @@ class MeterFeed:
 
         Each file that cannot be read is entered in `problems`, and changes nothing.
         """
+        while self._denied:
+            self._unreadable.pop(self._denied.pop(), None)
         self.cache.heal()
         self._follow_moves(stamps)
         cached = {file.stamp for file in self.cache.files.values()}
@@ -110,6 +113,8 @@ class MeterFeed:
             if len(stamps) == 1:
                 name, why = str(shown_path(stamps[0])), str(error)
                 self._unreadable[stamps[0]] = why if name in why else f"{name}: {why}"
+                if is_permission_error(error):
+                    self._denied.add(stamps[0])
             else:
                 self._take_readable(stamps[: len(stamps) // 2], known_ids, notes)
                 self._take_readable(stamps[len(stamps) // 2 :], known_ids, notes)

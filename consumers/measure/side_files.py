@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import numpy as np
 import polars as pl
 
-from crb.consumers.measure.arrivals import FileStamp, shown_path
+from crb.consumers.measure.arrivals import FileStamp, is_permission_error, shown_path
 from crb.pipeline.metering.weather import Weather
 from crb.schemas.errors import InputError
 
@@ -23,7 +23,7 @@ class SideFiles(Generic[Content]):
 
     def contents(self, stamps: Sequence[FileStamp], problems: dict[str, str]) -> list[Content]:
         """Return what each readable file holds, and enter the others in `problems`."""
-        self._held = {x: self._held[x] if x in self._held else self._try(x) for x in stamps}
+        self._held = {stamp: self._content(stamp) for stamp in stamps}
         contents = []
         for stamp, content in self._held.items():
             if isinstance(content, InputError):
@@ -32,7 +32,11 @@ class SideFiles(Generic[Content]):
                 contents.append(content)
         return contents
 
-    def _try(self, stamp: FileStamp) -> Content | InputError:
+    def _content(self, stamp: FileStamp) -> Content | InputError:
+        held = self._held.get(stamp)
+        is_denied = isinstance(held, InputError) and is_permission_error(held)
+        if held is not None and not is_denied:
+            return held
         try:
             return self._read(shown_path(stamp))
         except InputError as error:

@@ -1,18 +1,24 @@
 """`crb measure` on files that come late, twice, broken or not at all."""
 
+import errno
 import json
 import os
 import re
 import shutil
+from contextlib import closing
 from datetime import UTC, date, datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 import polars as pl
 import pytest
 
+from crb.consumers.measure.inputs import MeasuringInputs
 from crb.consumers.measure.reading_cache import ReadingCache
+from crb.consumers.measure.summary import RoundSummary
 from crb.consumers.measure.worker import Measurer
 from crb.pipeline.metering.online import OnlineMeter
+from crb.schemas.metering import Metering
 from tests.support.meter_season import Homes, InProcessOperator
 
 HOMES = 12
@@ -90,6 +96,43 @@ def test_an_unreadable_file_is_named_and_the_rest_are_measured(season):
         printed = season.run("measure").stderr
         assert all(f"Skipped meters/{x}" in printed for x in ("letter", "broken", "rivals"))
         assert not season.differences()
+
+
+def test_a_file_is_read_once_its_permissions_are_put_right(tmp_path, monkeypatch):
+    """Changing them leaves the file's size and time as they were."""
+    meters, signals = tmp_path / "meters.csv", tmp_path / "signals.csv"
+    meters.write_text("user_id,time,kwh\na,2024-07-01T00:00Z,1\na,2024-07-01T01:00Z,1\n")
+    signals.write_text("event_id,user_id\nfirst,a\n")
+    settings = Metering(meters=[str(meters)], signals=str(signals))
+    real_open = Path.open
+
+    def denied(path, *arguments, **keywords):
+        if path.suffix == ".csv":
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return real_open(path, *arguments, **keywords)
+
+    before, after = RoundSummary(), RoundSummary()
+    with closing(MeasuringInputs(settings, tmp_path / "cache", lambda: None)) as inputs:
+        with monkeypatch.context() as patch:  # No mode would keep the superuser out.
+            patch.setattr(Path, "open", denied)
+            inputs.refresh(["a"], 0, before)
+        inputs.refresh(["a"], 0, after)
+    assert ["Permission denied" in each for each in before.unreadable] == [True, True]
+    assert (after.unreadable, after.files_read, inputs.signalled) == ([], 1, {"first": ["a"]})
+
+
+def test_lifting_the_limit_on_readings_measures_again(make_season):
+    season = make_season()
+    season.play("first", 21)
+    season.deliver(range(23))
+    day = pl.read_csv(season.path(18), infer_schema=False)
+    home = pl.col(day.columns[0]) == day[0, 0]
+    is_spike = home & (home.cum_sum() == home.sum() * 3 // 4)
+    day.with_columns(kwh=pl.when(is_spike).then(pl.lit("900")).otherwise("kwh")).write_csv(
+        season.path(18)
+    )
+    assert any("1 impossible readings" in note for note in season.measure()["notes"])
+    assert season.measure("--max-kw", "inf")["outcomes_published"] == 1
 
 
 def test_a_correction_of_a_like_day_republishes_only_its_users(season):
