@@ -102,7 +102,8 @@ def backtest(
     >>> result.policies.select("policy", pl.col("kwh_per_signal").round()).row(1)
     ('mine', 1.0)
     """
-    budgets = [*map(checked_budget, budget if isinstance(budget, Iterable) else [budget])]
+    several = budget if isinstance(budget, Iterable) and not isinstance(budget, str) else [budget]
+    budgets = [checked_budget(each) for each in several]
     names = [policy] if isinstance(policy, str) else list(policy)
     scored = select_policies(names, policies, usual_only=False)
     source, page = table_source(log), None if report is None else Path(report)

@@ -6,6 +6,7 @@ budget and rules then decide whom it signals, in the same way for every policy.
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -198,7 +199,8 @@ def _own_policy(name: str, function: ScoreFunction, colour: str) -> Policy:
         index[known.eligible] = np.unique(values, return_inverse=True)[1] + 1
         return Scores(index, None, np.zeros(len(known.program.contexts.names)))
 
-    summary = (function.__doc__ or "").strip().partition("\n")[0]
+    documented = function.func if isinstance(function, partial) else function
+    summary = (documented.__doc__ or "").strip().partition("\n")[0]
     return Policy(summary or "Your own policy.", colour, scores, _without_exploration)
 
 

@@ -1,5 +1,6 @@
 import json
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -36,6 +37,23 @@ def test_it_writes_a_report_but_never_over_its_input(log):
     assert "The policies" in log.with_name("report.html").read_text()
     with pytest.raises(package.InputError, match="overwrite"):
         package.backtest(log, report=log)
+
+
+@pytest.mark.slow
+def test_a_budget_given_as_text_is_one_number_and_not_one_for_each_digit(log):
+    result = package.backtest(log, budget="12", policy="random")
+    assert [each["budget"] for each in result.json["budgets"]] == [12]
+
+
+@pytest.mark.slow
+def test_the_page_describes_a_partial_policy_by_its_own_docstring(log):
+    def least_used(event, users, weight):
+        """Signals those who have had the fewest signals."""
+        return -weight * users["signals"]
+
+    page, mine = log.with_name("report.html"), {"mine": partial(least_used, weight=2)}
+    package.backtest(log, policy="random", policies=mine, report=page)
+    assert least_used.__doc__ in page.read_text()
 
 
 @pytest.mark.parametrize(
