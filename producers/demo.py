@@ -71,7 +71,10 @@ class _DeciderAlone:
 
 
 def free_program_path(log: Log, folder: Path) -> Path:
-    """An event is decided only once, so each run needs a name that neither place has seen."""
+    """Return a path for a new demo program, whose name neither the folder nor the log has seen.
+
+    An event is decided only once, so each run needs topics of its own.
+    """
     topics = log.topics()
     names = ("demo" if run == 1 else f"demo-{run}" for run in count(1))
     return next(

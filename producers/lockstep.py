@@ -32,7 +32,11 @@ class Workers(Protocol):
 
 
 class Lockstep:
-    """Without a `workers`, it waits for workers that run elsewhere."""
+    """Publishes a producer's messages, and waits for each decision and model before it goes on.
+
+    It steps the `workers` itself if they are given, and otherwise waits for ones that run
+    elsewhere.
+    """
 
     def __init__(
         self,
@@ -53,7 +57,7 @@ class Lockstep:
         self._latest_us = 0  # Of the announcements and outcomes that were sent.
 
     def earlier_decisions(self) -> Iterator[Decision]:
-        """Those on the topic already. Call it before anything is announced."""
+        """Yield the decisions that are on the topic already. Call it before announcing anything."""
         for decision in decode_decisions(read_topic(self._log, self._topic)):
             self._decided.add(decision.event_id)
             yield decision

@@ -15,7 +15,7 @@ _logger = logging.getLogger(__name__)
 
 
 class Publisher:
-    """Each call returns once its records are durable. Sending the same again does no harm."""
+    """Publishes messages, and returns once they are durable. Sending one again does no harm."""
 
     def __init__(self, log: Log, program_name: str) -> None:
         if created := create_topics(log, program_name):

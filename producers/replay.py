@@ -22,7 +22,7 @@ class Replayed:
 
 
 def program_for(log: EventLog, budget: float | None) -> tuple[Program, list[str]]:
-    """The assumed program and what it assumes.
+    """Return the program that is assumed for a log, and notes on what was assumed.
 
     Its name comes from the log and the settings. An event is decided only once, so a replay with
     other settings needs topics of its own, while the same replay again may carry on in the old.

@@ -29,7 +29,7 @@ def resend(
     refused: Iterable[RefusedRecord],
     warn: Callable[[str], None] = warnings.warn,
 ) -> int:
-    """Each distinct record once, and only to the topics that producers write. Returns how many."""
+    """Publish each distinct refused input record again, and return how many were sent."""
     kinds = {topic_name(program_name, kind): kind for kind in ("contexts", *PER_USER_KINDS)}
     by_kind: dict[str, dict[tuple[bytes | None, bytes | None], None]] = {}
     for each in refused:

@@ -34,7 +34,10 @@ class Played:
 
 
 class SimulatedFleet:
-    """The program's seed fixes the fleet, so a later run carries on from here."""
+    """Plays a scenario's fleet against a program's workers.
+
+    The program's seed fixes the fleet, so a later run carries on where the last one ended.
+    """
 
     def __init__(
         self, program: Program, drift: ResponseChange | None = None, *, oracle: bool = False
@@ -72,7 +75,7 @@ class SimulatedFleet:
         return Played(decision, measured_kwh, float(response.true_kwh[signalled].sum()))
 
     def _send_outcomes(self, lockstep: Lockstep) -> None:
-        """Those that are observed by the next announcement."""
+        """Send the outcomes observed by the next announcement, and wait for the learner."""
         until = self.world.context().announced_at
         lockstep.send(each.outcomes for each in self._unsent if each.observed_at <= until)
         self._unsent = [each for each in self._unsent if each.observed_at > until]

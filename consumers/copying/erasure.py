@@ -34,7 +34,10 @@ class Erasure:
     def __init__(
         self, program: Program, user_ids: frozenset[str], enrollments: Iterable[Record]
     ) -> None:
-        """The `enrollments` are read for the other users whose ids contain an erased one."""
+        """Prepare to erase `user_ids`.
+
+        The `enrollments` are read to find the other users whose ids contain an erased one.
+        """
         self._program = program
         similar_ids = _similar_ids(user_ids, enrollments)
         self.mentions = Mentions(user_ids, similar_ids)
@@ -52,6 +55,7 @@ class Erasure:
                 yield from self._input(kind, record)
 
     def _input(self, kind: str, record: Record) -> Iterator[Record]:
+        """Yield an input record without the erased users, or nothing if it was only about them."""
         is_named = self.mentions.in_bytes(record.value)
         has_bad_key = self._may_name(record.key)
         if not (is_named or has_bad_key or is_binary(record.value)):
@@ -109,7 +113,10 @@ class Erasure:
             yield part if _summary(part) else _broken("decisions", part)
 
     def _models(self, records: Iterable[Record]) -> Iterator[Record]:
-        """Leave out chunks that belong to no whole model, since their ids cannot be taken out."""
+        """Yield the models without the erased users' rows.
+
+        Chunks that belong to no whole model are left out, since their ids cannot be taken out.
+        """
         chunks: list[Record] = []
         for record in records:
             if (record.key or b"").startswith(b"chunk-"):
@@ -143,6 +150,7 @@ class Erasure:
 
 
 def _similar_ids(user_ids: frozenset[str], enrollments: Iterable[Record]) -> set[str]:
+    """Return the ids of the other enrolled users that contain one of the erased ids."""
     mentions, similar = Mentions(user_ids), set[str]()
     for record in enrollments:
         if mentions.in_bytes(record.value):

@@ -17,10 +17,10 @@ Origin = tuple[str, int, int]
 
 
 class Target:
-    """Nothing else may use these topics between `begin` and `finish`."""
+    """Writes a program's topics on another log. Nothing else may use them until `finish`."""
 
     def __init__(self, log: Log, broker: str, program_name: str) -> None:
-        """Raises unless the program's topics are missing or empty. `broker` is for messages."""
+        """Check that the program's topics are missing or empty. `broker` is named in errors."""
         self._log, self._name = log, program_name
         self._specs = [*topic_specs(program_name), workers_spec(program_name)]
         self._mark = CopyMark(copy_id=secrets.token_hex(16), finished=False)

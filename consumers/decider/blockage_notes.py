@@ -15,7 +15,7 @@ _HOLD_EVENTS_UP = ("contexts", "decisions")
 
 
 def blockage_notes(session: LogSession, received_us: int) -> Iterator[str]:
-    """For an event that the log took at `received_us`."""
+    """Yield a note on each blocked topic, for an event that the log took at `received_us`."""
     blockages = session.cursors.blockages
     for kind, risk in _MAY_HIDE.items():
         # Reads have waited for the others, whereas a model is often just being published.

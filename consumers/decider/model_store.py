@@ -2,6 +2,7 @@
 
 import logging
 from itertools import chain
+from typing import NamedTuple
 
 from crb.consumers.runtime.log_session import LogSession
 from crb.pipeline.arrays import Saved
@@ -16,18 +17,32 @@ from crb.schemas.outputs import ModelManifest
 from crb.schemas.program import Program
 
 _MOST_LISTED = 2000
-# A model's as_of, its manifest's offset, its chunks, and when the log took it.
-_Listing = tuple[int, int, int, int]
 
 _logger = logging.getLogger(__name__)
 
 
+class _ListedModel(NamedTuple):
+    """Where a model lies on the topic. Checkpoints store the fields in this order."""
+
+    as_of_us: int
+    offset: int  # Of its manifest.
+    chunks: int
+    received_us: int
+
+    def is_later_than(self, event: Event) -> bool:
+        """Return whether the model learned from something after the event's announcement."""
+        known_us = min(self.as_of_us, self.received_us) if event.live else self.as_of_us
+        return known_us > event.announced_us
+
+
 class ModelStore:
+    """Lists the models on the topic, and keeps the one that was last fetched in memory."""
+
     def __init__(self, program: Program, session: LogSession) -> None:
         self.manifest: ModelManifest | None = None  # Of the model that is held.
         self._held: tuple[int, HeldModel] | None = None  # With its manifest's offset.
         self._program, self._session = program, session
-        self._listed: list[_Listing] = []
+        self._listed: list[_ListedModel] = []
 
     def read(self) -> None:
         for records in self._session.read("models"):
@@ -36,14 +51,14 @@ class ModelStore:
                     self._list(record)
 
     def fetch(self, roster: Roster, event: Event | None = None) -> HeldModel | None:
-        """The newest sound model that was learned from nothing later than the announcement."""
+        """Return the newest sound model that learned nothing from after the announcement."""
         for listing in self._listed[::-1]:
-            _, offset, chunks, _ = listing
-            if event and _is_later(listing, event):
+            offset = listing.offset
+            if event and listing.is_later_than(event):
                 continue
             if self._held is None or self._held[0] != offset:
                 try:
-                    self._held = offset, self._load(offset, chunks, roster)
+                    self._held = offset, self._load(offset, listing.chunks, roster)
                 except Refused as refusal:
                     _logger.warning("passing over the model at offset %d: %s", offset, refusal)
                     self._listed.remove(listing)
@@ -53,13 +68,13 @@ class ModelStore:
 
     def knows_more_than(self, event: Event) -> bool:
         """Whether the newest model learned from something later than the announcement."""
-        return bool(self._listed) and _is_later(self._listed[-1], event)
+        return bool(self._listed) and self._listed[-1].is_later_than(event)
 
     def save(self) -> Saved:
         return {"listed": self._listed}
 
     def restore(self, state: Saved) -> None:
-        self._listed = [tuple(listing) for listing in state["listed"]]
+        self._listed = [_ListedModel(*listing) for listing in state["listed"]]
 
     def _list(self, record: Record) -> None:
         try:
@@ -67,14 +82,14 @@ class ModelStore:
         except Refused as refusal:
             self._session.refuser("models")(record, refusal)
             return
-        listing = (
-            to_micros(manifest.as_of),
-            record.offset,
-            manifest.chunks,
-            1000 * record.timestamp_ms,
+        listing = _ListedModel(
+            as_of_us=to_micros(manifest.as_of),
+            offset=record.offset,
+            chunks=manifest.chunks,
+            received_us=1000 * record.timestamp_ms,
         )
         # Offsets go back only if the topic was made anew.
-        self._listed = [each for each in self._listed if each[1] < record.offset]
+        self._listed = [each for each in self._listed if each.offset < record.offset]
         if self._held and self._held[0] >= record.offset:
             self._held = None
         self._listed = [*self._listed[-_MOST_LISTED:], listing]
@@ -95,8 +110,3 @@ class ModelStore:
             raise
         self.manifest = manifest
         return HeldModel.of(named, roster)
-
-
-def _is_later(listing: _Listing, event: Event) -> bool:
-    as_of_us, _, _, received_us = listing
-    return (min(as_of_us, received_us) if event.live else as_of_us) > event.announced_us

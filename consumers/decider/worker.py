@@ -35,9 +35,10 @@ def _now() -> datetime:
 
 
 class Decider:
-    """It learns of its own decisions as everyone does, by reading them back from the topic.
+    """The worker that publishes one decision for each announced event or revision.
 
-    So a decider that has run for years and one that has just started know the same.
+    It applies its own decisions only when it reads them back from the topic, as every other worker
+    does. So a decider that has run for years and one that has just started know the same.
     """
 
     def __init__(self, program: Program, session: LogSession) -> None:
@@ -72,7 +73,7 @@ class Decider:
         return announced is not None
 
     def catch_up(self) -> None:
-        # Settled, so that a decision whose commit was still under way is not missed.
+        # Wait for open transactions, so that a decision that is being committed is not missed.
         self.intake.read_decisions(self._note_decision, to_high_watermark=True)
         # Contexts first: whatever was published before one is then read before it is decided.
         self.intake.read_contexts()

@@ -43,6 +43,10 @@ def deliver(
     clock_us: Callable[[], int],
     before_write: Callable[[], None],
 ) -> Delivered:
+    """Make the event's parts on the VTN hold exactly the `wanted` targets.
+
+    `before_write` is called before each request that changes anything, and may raise to stop it.
+    """
     parts, planned_us = find_parts(vtn, signal), clock_us()
     plan = list(changes(signal, wanted, parts, planned_us))
     if missing := sum(part_id is None for part_id, _ in plan):

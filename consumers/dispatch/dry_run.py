@@ -22,7 +22,11 @@ from crb.pipeline.transport.topics import topic_name
 def planned_requests(
     log: Log, program_name: str, settings: VtnSettings, level: int, now_us: int
 ) -> Iterator[dict[str, Any]]:
-    """Without an address it plans for an empty VTN, and without a key too it makes one up."""
+    """Yield the requests that would bring the VTN in line with the live decisions.
+
+    Without a VTN's address it plans for an empty VTN. If there is no target key either, it makes
+    one up.
+    """
     keyed = settings.url or settings.target_key or settings.target_key_file
     targets = Targets.of(settings, program_name) if keyed else Targets(secrets.token_hex(), "")
     with ExitStack() as stack:

@@ -15,7 +15,10 @@ from crb.schemas.inputs import EnrollmentBatch, OutcomeBatch
 
 @dataclass
 class Feedback:
-    """If it is lost, the same records are published again, which changes nothing."""
+    """The opt-outs and outcomes of one event that have been published so far.
+
+    If this record is lost, they are published again, which changes nothing.
+    """
 
     absences: dict[str, Span] = field(default_factory=dict)
     outcomes: dict[str, tuple[float | None, int]] = field(default_factory=dict)  # kWh, and when.
@@ -24,7 +27,10 @@ class Feedback:
     def publish_opt_outs(
         self, session: LogSession, order: Order, opt_outs: Mapping[str, int], now_us: int
     ) -> int:
-        """An opt-out is of the event, so it moves when the event does."""
+        """Publish each new opt-out as an absence during the event, and return their number.
+
+        If the event has moved, the absences are published again with its new times.
+        """
         absences, span = self.absences, order.span
         user_ids = [
             user_id
@@ -46,7 +52,10 @@ class Feedback:
     def publish_outcomes(
         self, session: LogSession, order: Order, readings: Mapping[str, list[Reading]], span: Span
     ) -> int:
-        """Only of users who stayed selected: the rest are neither signalled nor a fair control."""
+        """Publish the outcomes that are new or changed, and return their number.
+
+        Only users who stayed selected get one. The rest are neither signalled nor a fair control.
+        """
         news = {}
         for user_id in filter(readings.get, order.selected):
             kwh, reported_us = reduction(readings[user_id], span)

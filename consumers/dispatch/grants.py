@@ -30,8 +30,7 @@ def read_logins(source: TableSource, options: ReadOptions) -> dict[str, str | No
             raise InputError(f"{table.where(row)}: client_id is over {_MOST_ID_LENGTH} characters")
         if logins.setdefault(user_id, login) != login:
             raise InputError(f"{table.where(row)}: user {user_id!r} already has another login")
-    if not logins:
-        raise InputError(f"{table.origins.summary()}: there are no rows below the header")
+    table.require_rows()
     return logins
 
 
@@ -42,7 +41,11 @@ def grant(
     logins: Mapping[str, str | None],
     on_write: Callable[[], None] = lambda: None,
 ) -> int:
-    """How many VENs were changed. Users who are not named, and other targets, stay as they are."""
+    """Give each user's target to their login, and return how many VENs were changed.
+
+    The program is created on the VTN if it is missing. Users who are not named, and targets of
+    other programs, stay as they are.
+    """
     patiently(partial(_create_program, vtn, name, targets), "create the program")
     holders = {targets.user(user_id): login for user_id, login in logins.items()}
     wanted = defaultdict[str | None, list[str]](list)
@@ -78,6 +81,7 @@ def _ven(login: str, name: str, held: list[str]) -> dict[str, Any]:
 
 
 def _creation(vtn: Connection, login: str, held: list[str]) -> Callable[[], None]:
+    """Return a function that creates a login's VEN, and is safe to retry after a lost reply."""
     tried = False
 
     def create() -> None:

@@ -13,7 +13,10 @@ _logger = logging.getLogger(__name__)
 
 
 class Logins:
-    """A large fleet has thousands of pages, so the last list serves until the next is whole."""
+    """The program's targets that each login holds, read from the VTN a page at a time.
+
+    A large fleet has thousands of pages, so the last list stays in use until the next is whole.
+    """
 
     def __init__(self, vtn: Connection, prefix: str) -> None:
         self.targets: dict[str, frozenset[str]] | None = None  # By client id.
@@ -23,7 +26,7 @@ class Logins:
         self._found: dict[str, frozenset[str]] = {}
 
     def read_page(self) -> bool:
-        """True if that was the last."""
+        """Read the next page of VENs, and return whether it was the last."""
         if self._listing is None:
             self._listing, self._found, self.took_s = Listing(self._vtn, "vens"), {}, 0.0
         listing, began_s = self._listing, time.monotonic()

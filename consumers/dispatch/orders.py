@@ -15,13 +15,15 @@ from crb.schemas.outputs import DecisionSummary
 
 
 class _DecisionPart(DecisionSummary):
-    """Without the columns on every enrolled user, which are most of the record."""
+    """A part of a decision without its columns on every user, which are most of the record."""
 
     selected: list[str]
 
 
 @dataclass(frozen=True)
 class Order:
+    """Who is to be signalled in one live event and when, by its latest revision."""
+
     event_id: str
     revision: int
     span: Span
@@ -46,7 +48,7 @@ _STORED_KEYS = {
 
 
 class Orders:
-    """Reading a record twice changes nothing."""
+    """Builds each live event's `Order` from the decisions. A repeated record changes nothing."""
 
     def __init__(self) -> None:
         self.by_event: dict[str, Order] = {}
@@ -104,22 +106,27 @@ def _after(before: Order | None, decision: DecisionSummary, selected: list[str])
     decided_us, cancelled = to_micros(decision.decided_at), decision.cancelled
     if before is None:
         return Order(
-            decision.event_id, decision.revision, span, decided_us, cancelled, selected, [], span[1]
+            event_id=decision.event_id,
+            revision=decision.revision,
+            span=span,
+            decided_us=decided_us,
+            cancelled=cancelled,
+            selected=selected,
+            released=[],
+            last_end_us=span.end_us,
         )
     if decision.missed:
         span, selected, cancelled = before.span, before.selected, before.cancelled
     elif cancelled and decided_us > before.span.start_us:
         span = Span(before.span.start_us, min(before.span.end_us, decided_us))
         selected = before.selected
-    released = sorted({*before.selected, *before.released}.difference(selected))
-    last_end_us = max(before.last_end_us, span.end_us)
     return Order(
-        before.event_id,
-        decision.revision,
-        span,
-        decided_us,
-        cancelled,
-        selected,
-        released,
-        last_end_us,
+        event_id=before.event_id,
+        revision=decision.revision,
+        span=span,
+        decided_us=decided_us,
+        cancelled=cancelled,
+        selected=selected,
+        released=sorted({*before.selected, *before.released}.difference(selected)),
+        last_end_us=max(before.last_end_us, span.end_us),
     )

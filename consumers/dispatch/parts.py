@@ -57,16 +57,16 @@ class Signal:
 
 
 def to_the_second(span: Span) -> Span:
-    """Servers keep no finer times."""
+    """Return the span with its times rounded down to whole seconds, as servers keep them."""
     return Span(*(at_us - at_us % SECOND_US for at_us in span))
 
 
 def changes(
     signal: Signal, wanted: Collection[str], parts: Sequence[VtnEvent], now_us: int
 ) -> Iterator[tuple[str | None, list[str]]]:
-    """The id and the new targets of each part that must change. None stands for a part to add.
+    """Yield the id and the new targets of each part that must change, with None for a new part.
 
-    `parts` are oldest first. Of an event that is over, only what still seems to run is put right.
+    `parts` are oldest first. Once the event is over, only parts that still seem to run are changed.
     """
     unplaced, kept = dict.fromkeys(wanted), []
     for part in parts:

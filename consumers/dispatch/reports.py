@@ -16,7 +16,10 @@ from crb.schemas.fields import to_micros
 
 
 class ReportSweep:
-    """A VTN takes any report from any VEN. One counts only for users whom its login holds."""
+    """Reads all of an event's reports a page at a time, and collects readings and opt-outs.
+
+    A VTN accepts any report from any VEN, so a report counts only for users whom its login holds.
+    """
 
     def __init__(
         self, vtn: Connection, part_ids: Sequence[str], span: Span, users: Mapping[str, str]

@@ -52,7 +52,10 @@ class Targets:
 
 
 def granted_program(vtn: Connection, name: str, targets: Targets) -> VtnProgram:
-    """The program on the VTN. With the wrong key, events would silently reach nobody."""
+    """Return the program on the VTN, after checking that it was made with this target key.
+
+    With another key, events would silently reach nobody.
+    """
     program = find_program(vtn, name)
     if program is None:
         raise InputError(f"the VTN has no program {name!r}; run `crb grant` first")

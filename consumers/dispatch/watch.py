@@ -12,7 +12,7 @@ from crb.pipeline.transport.openadr.retries import Schedule
 
 @dataclass
 class Watch:
-    """A revision gets a new one."""
+    """The progress of sending one revision of an event, and of reading its reports."""
 
     order: Order
     targets: Targets

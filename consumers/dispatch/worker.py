@@ -47,7 +47,11 @@ class DispatchOptions:
 
 
 class Dispatcher:
-    """Each step does the one task that has been due longest, and a new decision goes first."""
+    """The worker that sends live decisions to a VTN, and publishes the reports that come back.
+
+    Each step does the one task that has been due longest, and a new decision goes first. Each task
+    returns the seconds until it is due again.
+    """
 
     def __init__(
         self,
@@ -92,7 +96,7 @@ class Dispatcher:
         return dispatch_figures(watches, feedback, schedules, self._clock_us())
 
     def _catch_up(self) -> None:
-        """To the end, so that what a later decision withdraws is never sent."""
+        """Read the decisions to their end, so that what a later one withdraws is never sent."""
         oldest_us = self._clock_us() - round(self._options.report_days * DAY_US)
         for records in self.session.read("decisions"):
             for refusal in self.orders.read(records):
@@ -125,7 +129,7 @@ class Dispatcher:
             yield self._listing_logins, self._read_logins, "list the VENs"
 
     def _check_program(self) -> float:
-        """Between events too, so that a VTN or a login that has stopped working is noticed."""
+        """Look the program up on the VTN, so that a failure is noticed even between events."""
         name = self._vtn.settings.program or self.session.program_name
         try:
             program_id = granted_program(self._vtn, name, self._targets).id
@@ -174,7 +178,7 @@ class Dispatcher:
         return max(self._slow_s, _REST_FACTOR * self._logins.took_s)
 
     def _count_users_without_login(self, watch: Watch) -> None:
-        """A VTN accepts a target that nobody holds, and says nothing."""
+        """Count and log the selected users whose target no login holds. A VTN never says so."""
         order, logins, unheld = watch.order, self._logins.targets, set[str]()
         if logins is not None and self._clock_us() < order.span.end_us:
             unheld = set(watch.wanted).difference(*logins.values())
@@ -206,6 +210,7 @@ class Dispatcher:
         return max(self._slow_s, _REST_FACTOR * sweep.took_s)
 
     def _replace(self, order: Order, feedback: Feedback) -> None:
+        """Ask for a revision that replaces the selected users who have opted out."""
         leaving = (feedback.absences.keys() - feedback.replaced).intersection(order.selected)
         if not (leaving and self._options.next_revision) or order.cancelled:
             return

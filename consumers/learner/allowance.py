@@ -17,7 +17,7 @@ _Pair = tuple[bytes, bytes]
 
 
 class ModelAllowance:
-    """Times are seconds on the wall clock."""
+    """A token bucket of the bytes that may be published. Times are seconds on the wall clock."""
 
     def __init__(self) -> None:
         self._spent_bytes = 0.0  # What is missing from a full bucket.

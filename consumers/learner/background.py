@@ -9,7 +9,10 @@ _Result = TypeVar("_Result")
 
 
 def in_background(work: Callable[[], _Result]) -> Future[_Result]:
-    """Not an executor, whose threads a stopping process would wait for through a long solve."""
+    """Run `work` in a daemon thread, and return the future of its result.
+
+    An executor would not do, because a stopping process would wait for it to finish a long solve.
+    """
     future: Future[_Result] = Future()
 
     def run() -> None:

@@ -22,7 +22,10 @@ _RELEASE_EVERY_S = 0.5
 
 
 class DiskArrays:
-    """The files have no name, so nothing is left of them however the process ends. Linux only."""
+    """Moves large arrays into memory-mapped files in a folder. It works only on Linux.
+
+    The files have no name, so nothing is left of them however the process ends.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._lock = folder, threading.Lock()
@@ -33,6 +36,7 @@ class DiskArrays:
         threading.Thread(target=_keep_releasing, args=(weakref.ref(self),), daemon=True).start()
 
     def place(self, array: NDArray[Any]) -> NDArray[Any]:
+        """Return a copy of the array that lives in a file, or the array itself if it is small."""
         if array.nbytes < _LEAST_BYTES or not hasattr(mmap, "MADV_REMOVE"):
             return array
         size = -(-array.nbytes // mmap.PAGESIZE) * mmap.PAGESIZE
@@ -49,7 +53,7 @@ class DiskArrays:
         return placed
 
     def release(self) -> None:
-        """The pages stay in the system's cache for as long as it has room, and lose nothing."""
+        """Drop the arrays' pages from this process's memory. Their files keep the contents."""
         with self._lock:
             maps = list(self._maps)
         for each in maps:

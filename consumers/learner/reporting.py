@@ -30,11 +30,11 @@ class Reporter:
         self._models: dict[int, ModelOutline] = {}  # The last of each of the two latest epochs.
 
     def forget(self, event_id: str) -> None:
-        """The event's entry has changed."""
+        """Drop an event's cached result, because its ledger entry has changed."""
         self._results.pop(event_id, None)
 
     def results(self) -> Report:
-        """A report without drift."""
+        """Return a report on the latest events' results, with its drift not yet filled in."""
         entries = self._recorded.entries_for_learning()
         self._results = {
             entry.event.id: self._results.get(entry.event.id) or self._result(entry)
@@ -56,7 +56,10 @@ class Reporter:
     def drift(
         self, seen: Epoch, named: NamedModel | None, last: Report | None
     ) -> DriftReport | None:
-        """Runs in a thread of its own. A failure here must not hold back the report."""
+        """Return the drift figures, or None if measuring them fails.
+
+        It runs in a thread of its own. A failure is only logged, so that the report still goes out.
+        """
         if named:
             self._models[named.epoch] = outline_of(named.model)
             self._models = dict(sorted(self._models.items())[-2:])

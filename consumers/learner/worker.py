@@ -44,7 +44,10 @@ class _Solved:
 
 
 class Learner:
-    """Solves run in a thread of their own, on a copy, while intake goes on."""
+    """The worker that collects outcomes, and publishes a model and a report as they change.
+
+    A solve runs in its own thread on a copy of the evidence, while the topics go on being read.
+    """
 
     def __init__(
         self,
@@ -122,6 +125,7 @@ class Learner:
         self.session.caught_up()
 
     def _is_time(self) -> bool:
+        """Return whether enough has changed, or has waited long enough, for a solve to start."""
         users = len(self.engine.roster)
         waited_s = time.time() - max(self._solve_began_s, self.unlearned_since_s or np.inf)
         much = self._news >= _SHARE_OF_USERS_THAT_IS_NEWS * users
@@ -130,7 +134,10 @@ class Learner:
         return is_due and self._allowance.has_room(time.time())
 
     def _is_superseded(self) -> bool:
-        """A solve is dropped for many new outcomes, but not so often that no model comes."""
+        """Return whether so many outcomes have come that the running solve should be dropped.
+
+        Only a few solves in a row are dropped, so that a model always comes.
+        """
         much = self._new_outcomes >= _SHARE_OF_USERS_THAT_IS_NEWS * len(self.engine.roster)
         return much and self._solve is not None and self._dropped < _MOST_DROPPED_IN_A_ROW
 
@@ -185,7 +192,10 @@ class Learner:
         return self._solve
 
     def _finish(self, solve: "Future[_Solved]") -> None:
-        """If the broker is away this raises, and the result waits for the next step."""
+        """Publish a finished solve's model, or handle its failure.
+
+        If the broker is away this raises, and the result waits for the next step.
+        """
         error = solve.exception()
         if isinstance(error, Superseded):
             _logger.info("dropped a solve for newer outcomes")
@@ -217,7 +227,7 @@ class Learner:
         self.unlearned_since_s = self._solve_began_s if self._news else None
 
     def _note_failure(self, error: BaseException) -> None:
-        """Log and count it, and have the next report state it."""
+        """Log and count a failed solve, and have the next report state it."""
         self.failed_solves += 1
         _logger.error("the solve failed; the last model stays in use", exc_info=error)
         drift = self.report.drift if self.report else None

@@ -21,12 +21,10 @@ from crb.pipeline.metering.online import OnlineMeter
 from crb.pipeline.metering.series import MeterReadings
 from crb.pipeline.metering.settings import baseline_of, read_options_of
 from crb.pipeline.metering.weather import Weather
+from crb.pipeline.metering.windows import in_minutes
 from crb.pipeline.tables.wording import some
 from crb.schemas.errors import InputError
-from crb.schemas.fields import SECOND_US
 from crb.schemas.metering import Metering
-
-_MINUTE_US = 60 * SECOND_US
 
 
 class MeasuringInputs:
@@ -95,13 +93,9 @@ class MeasuringInputs:
         notes += readings.notes
         if not (zone := settings.local_zone or settings.time_zone):
             notes.append("took days and weekends from UTC; set local_zone if users live elsewhere")
-        minutes = {
-            event_id: [(each + _MINUTE_US // 2) // _MINUTE_US for each in span]
-            for event_id, span in times_us.items()
-        }
         return OnlineMeter(
             readings=replace(readings, notes=()),
-            times={key: (start, max(end, start + 1)) for key, (start, end) in minutes.items()},
+            times={event_id: in_minutes(*span) for event_id, span in times_us.items()},
             rule=self._rule,
             weather=self._weather,
             zone=zone or "UTC",

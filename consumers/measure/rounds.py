@@ -139,7 +139,7 @@ class Rounds:
         reduction_kwh, bias_kwh = np.full((2, len(each.rows)), np.nan)
         digest = hashlib.sha256(each.rows.tobytes() + signalled.tobytes())
         last, self._reasons[event_id] = self._last.get(event_id), _obstacle(meter, event_id)
-        if meter and event_id in meter.plan[0]:
+        if meter and event_id in meter.windows:
             digest.update(meter.checksum(event_id))
             if last and last.checksum == digest.hexdigest():
                 return None
@@ -189,10 +189,10 @@ class Rounds:
 
 
 def _obstacle(meter: OnlineMeter | None, event_id: str) -> str:
-    """Return why the event is not measured, in case that is so."""
+    """Return the reason to give if the event turns out to have no known reduction."""
     if meter is None or meter.known_from_minute(event_id) > meter.read_until_minute:
         return _NO_READINGS
-    if why := meter.plan[1].get(event_id):
+    if why := meter.left_out.get(event_id):
         return f"it is {why}".replace("it is with", "it has")
     if days := meter.days_without_readings(event_id):
         return f"the readings of {some([str(day) for day in days], 3)} have not come"

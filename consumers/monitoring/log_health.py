@@ -66,7 +66,7 @@ def _blockage(log: Log, topic: str) -> str | None:
 
 
 def _workers(log: Log, name: str) -> list[WorkerStatus]:
-    """For each role, the process that claimed it last and those that were heard of since."""
+    """Return, for each role, the process that claimed it last and those that were heard since."""
     last: dict[tuple[str, str], tuple[int, Heartbeat]] = {}
     for record, heartbeat in decode_heartbeats(read_topic(log, workers_spec(name).name)):
         if heartbeat.state == "claim":

@@ -39,7 +39,7 @@ def program_figures(worker: "Worker") -> Iterator[Figure]:
 
 
 def _waiting(recorded: Recorded) -> Iterator[Figure]:
-    """Both workers know which events wait, so the learner can speak for a dead decider."""
+    """Yield the metrics of undecided events. The learner has them too, in case the decider dies."""
     received_us = recorded.waiting_since_us()
     yield Figure("events_waiting", "Events that are announced and not decided.", len(received_us))
     yield Figure(
@@ -214,7 +214,10 @@ def _rewards(report: Report) -> Iterator[Figure]:
 
 
 def _recent(events: list[EventResult]) -> Iterator[Figure]:
-    """Sums by context. Gauges, since outcomes get corrected and old events drop out."""
+    """Yield the latest events' sums by context.
+
+    They are gauges and not counters, since outcomes get corrected and old events drop out.
+    """
     measured_kwh, expected_kwh, gain_kwh, variance = (
         defaultdict[str, float](float) for _ in range(4)
     )

@@ -92,10 +92,11 @@ def _next_event(
 def _last_and_waiting(
     log: Log, name: str, announced: dict[tuple[str, int], Context]
 ) -> tuple[DecisionSummary | None, list[str]]:
-    """Decisions are large, so it reads back only as far as it must.
+    """Return the last decision, and the ids of the events that wait for one.
 
-    The decider takes the earliest announcement that it knows of. So an event that came before the
-    last decided one, and was announced before it too, is decided.
+    Decisions are large, so it reads back only as far as it must. The decider takes the earliest
+    announcement that it knows of. So an event that came before the last decided one, and was
+    announced before it too, is decided.
     """
     last, open_keys = None, list(announced)
     for record in read_backwards(log, topic_name(name, "decisions")):

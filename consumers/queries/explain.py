@@ -22,7 +22,10 @@ from crb.schemas.outputs import Decision, ModelManifest
 
 
 def read_factors(log: Log, name: str, decision: Decision, user_id: str) -> list[Factor] | None:
-    """None if the decision had no forecast, or if its model has left the topic."""
+    """Return the factors behind a user's expected kWh in a decision.
+
+    The result is None if the decision had no forecast, or if its model has left the topic.
+    """
     users = decision.users
     if not users.expected_kwh or not (named := _find_model(log, name, decision.model)):
         return None
@@ -48,7 +51,7 @@ def _find_model(log: Log, name: str, version: str | None) -> NamedModel | None:
 
 
 def _features_of(log: Log, name: str, user_id: str) -> FeatureStore:
-    """The user has row 0, and everyone else row 1."""
+    """Return a store of the enrolled features, with this user in row 0 and all others in row 1."""
     store = FeatureStore()
     for record in read_topic(log, topic_name(name, "enrollments")):
         for rows in decode_rows("enrollments", [record], lambda record, refusal: None):

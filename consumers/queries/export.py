@@ -70,7 +70,10 @@ class EventLogExport:
             yield table.drop(unused)
 
     def _note_part(self, part: DecisionSummary, first: bool) -> None:
-        """A revision replaces the rows before it, unless it only cancels or comes too late."""
+        """Keep a decision part's users and propensities.
+
+        A revision replaces the rows before it, unless it only cancels or comes too late.
+        """
         if not isinstance(part, Decision) or part.cancelled or (part.missed and part.revision):
             return
         if first:

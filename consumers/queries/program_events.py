@@ -9,6 +9,7 @@ from crb.pipeline.report.rows import EventPromise
 from crb.pipeline.transport.feed import read_topic
 from crb.pipeline.transport.log import Log
 from crb.pipeline.transport.topics import topic_name
+from crb.pipeline.transport.wire.decisions import summary_of
 from crb.pipeline.transport.wire.inputs import decode_rows
 from crb.schemas.outputs import DecisionSummary
 from crb.schemas.program import Program
@@ -19,9 +20,7 @@ def read_program_events(log: Log, program: Program) -> ProgramEvents:
     decisions: dict[str, DecisionSummary] = {}
 
     def note(decision: DecisionSummary) -> None:
-        # A copy without the users, who would take far more memory than the rest.
-        fields = {name: getattr(decision, name) for name in DecisionSummary.model_fields}
-        decisions[decision.event_id] = DecisionSummary.model_construct(**fields)
+        decisions[decision.event_id] = summary_of(decision)  # Its users would fill the memory.
 
     wanted = "event_id", "start", "end", "user_id", "signalled", "^propensity$"
     rows = pl.concat(table.select(wanted) for table in EventLogExport(log, program, note).tables())

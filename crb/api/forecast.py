@@ -122,13 +122,16 @@ class Forecast:
         return f"Forecast of {self._offer.eligible:,} eligible users\n{self.table}"
 
     def _promised_kw(self, confidence: float) -> Floats:
-        """More signals never promise less, since they need not all be sent."""
+        """Return the kW that can be promised at each number of signals, from 0.
+
+        It never falls as the number grows, since the signals need not all be sent.
+        """
         promised_kw = np.maximum.accumulate(self._kw(self._offer.supply.promise_kwh(confidence)))
         # Rounded down, so that the figure itself can be a target.
         return np.asarray(np.floor(promised_kw * 1000 * (1 - 1e-9)) / 1000)
 
     def _kw(self, kwh: Floats) -> Floats:
-        """By the number of signals, from 0."""
+        """Convert kWh for 1, 2... signals to mean kW for 0, 1, 2... signals."""
         return np.append(0, kwh / self._offer.event.hours)
 
 

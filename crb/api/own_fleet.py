@@ -12,8 +12,8 @@ import polars as pl
 
 from crb.api.engine import message_json
 from crb.pipeline.arrays import Bools
+from crb.pipeline.engine.calendar import Calendar
 from crb.pipeline.policies.registry import event_fields
-from crb.pipeline.records.event import Event
 from crb.pipeline.simulation.world import Response, event_id, measured
 from crb.schemas.errors import InputError
 from crb.schemas.fields import HOUR_US, MAX_KWH, to_micros
@@ -59,16 +59,7 @@ class OwnFleetWorld:
     def respond(self, signalled: Bools) -> Response:
         context, program = self.context(), self._program
         where = f"{self._name}, in event {context.event_id!r},"
-        event = Event(
-            id=context.event_id,
-            announced_us=to_micros(context.announced_at),
-            start_us=to_micros(context.start),
-            end_us=to_micros(context.end),
-            context=program.contexts.locate(context.context, context.features),
-            budget=context.budget,
-            features=context.features,
-            mode=context.mode,
-        )
+        event = Calendar(program).resolve(context, to_micros(context.announced_at)).event
         # Each event has its own stream, so draws that depend on a policy never shift a later event.
         rng = np.random.default_rng([program.seed, self._played])
         with _blamed(where):

@@ -103,10 +103,8 @@ def command(
 
     is_summer = source == summer.SUMMER
     usual = _SEASON_POLICIES if is_summer else _DEFAULT_POLICIES
-    policies, events = (
-        tuple(dict.fromkeys(policies or usual)),
-        events or (summer.EVENTS if is_summer else scenarios.EVENTS),
-    )
+    policies = tuple(dict.fromkeys(policies or usual))
+    events = events or (summer.EVENTS if is_summer else scenarios.EVENTS)
     for policy in set(policies) - {*usual, PAPER_LEARNER}:
         raise InputError(f"{source} has no policy {policy}; choose from {', '.join(usual)}")
     with terminal.progress("Simulating", len(policies) * rounds * events) as advance:
@@ -122,10 +120,9 @@ def command(
             )
         else:
             problem, noise_kwh = _fleet(source, users, seed, noise_kwh)
-            problem, users = (
-                replace(problem, cohorts=None) if hide_cohorts else problem,
-                problem.users,
-            )
+            users = problem.users
+            if hide_cohorts:
+                problem = replace(problem, cohorts=None)
             results = compare(
                 problem,
                 policies,

@@ -64,7 +64,7 @@ def assume_program(log: EventLog, budget: float | None, name: str) -> Assumed:
 
 
 def log_events(log: EventLog, program: Program) -> list[Event]:
-    """The log's events under a program. A log has no announcements, so each is at its start."""
+    """Return the log's events under a program. Each counts as announced at its start."""
     contexts = program.contexts
     events: list[Event] = []
     for position, event_id in enumerate(log.event_ids):
@@ -94,7 +94,7 @@ def log_events(log: EventLog, program: Program) -> list[Event]:
 
 
 def _take_target(event_id: str, features: dict[str, float]) -> tuple[float | None, float]:
-    """These columns are read as features, but say what the event asked for."""
+    """Remove `target_kw` and `confidence` from an event's features, and return them checked."""
     target_kw = features.pop("target_kw", None)
     if not target_kw:
         return None, USUAL_CONFIDENCE

@@ -23,6 +23,7 @@ class Expected:
 
 
 def expect(observed: Observed) -> Expected:
+    """Return each cell's expected kWh without and with a signal, from the other cells alone."""
     shape = observed.present.shape
     expected = Expected(np.zeros(shape, np.float32), np.zeros(shape, np.float32))
     without, under = _OutcomeHistory(shape[1]), _OutcomeHistory(shape[1])
@@ -33,7 +34,9 @@ def expect(observed: Observed) -> Expected:
         usual_kw = np.where(signalled, response_kw, bias_kw)
 
         surprise_kw = np.zeros(shape[1])
-        surprise_kw[known] = _tamed(observed.reduction_kwh[event, known] / hours - usual_kw[known])
+        surprise_kw[known] = _winsorised(
+            observed.reduction_kwh[event, known] / hours - usual_kw[known]
+        )
         # Where all were treated alike, what they share cannot be told from the signal's effect.
         shock_kw = np.zeros(shape[1])
         if (known & signalled).any() and (known & ~signalled).any():
@@ -47,7 +50,7 @@ def expect(observed: Observed) -> Expected:
     return expected
 
 
-def _tamed(surprises: Floats) -> Floats:
+def _winsorised(surprises: Floats) -> Floats:
     if not len(surprises):
         return surprises
     middle = np.median(surprises)
@@ -70,7 +73,7 @@ class _OutcomeHistory:
         self._squares += float(np.square(values[who]).sum())
 
     def shrunk_towards(self, guess: Floats) -> Floats:
-        """[N]: `guess`, plus the fleet's offset from it, plus the real part of a user's own."""
+        """Return each user's mean [N], shrunk towards `guess` plus the fleet's offset from it."""
         seen = self._counts > 0
         if not seen.any():
             return guess

@@ -146,6 +146,7 @@ class OffPolicyEvaluator:
         return Gain(estimate, Method.EX_POST, effective_size(weights), 1.0)
 
     def _best_supported(self, signals: Floats, chances: Floats) -> Gain | NotEstimable:
+        """Return the gain by the soundest method that the log supports, or why none does."""
         observed = self._observed
         if not (observed.signalled & observed.known).any():
             return NotEstimable("no outcomes: no signalled user has a measured reduction")
@@ -165,6 +166,7 @@ class OffPolicyEvaluator:
         return weighted
 
     def _by(self, method: Method, signals: Floats, chances: Floats) -> Gain | NotEstimable:
+        """Return the gain by one method, or why that method cannot be used."""
         observed, p = self._observed, self._chance
         weighting = method is Method.WEIGHTING
         total = signals.sum(dtype=float)
@@ -232,7 +234,7 @@ class OffPolicyEvaluator:
 
     @cached_property
     def _reduction_kwh(self) -> Floats:
-        """An unknown reduction gets no weight, but must be finite to be multiplied by none."""
+        """The reductions with 0 for NaN, so that an unknown one can be given a weight of zero."""
         return np.nan_to_num(self._observed.reduction_kwh)
 
 
@@ -244,6 +246,7 @@ def _no_overlap(never: float, always: float) -> str:
 
 
 def _too_thin(weights: Floats, action: str) -> str | None:
+    """Return why these weights rest on too little data for an interval, or None if they do not."""
     events, users = (int(weights.any(axis=axis).sum()) for axis in (1, 0))
     if events < _FEWEST_EVENTS:
         return (
@@ -264,6 +267,7 @@ def _too_thin(weights: Floats, action: str) -> str | None:
 
 
 def _unbalanced(weights: Floats, signals: Floats, action: str) -> str | None:
+    """Return why the weights are unusable if they do not add up to about the signals, or None."""
     ratio = float(weights.sum(dtype=float) / signals.sum(dtype=float))
     if 1 / _MOST_IMBALANCE <= ratio <= _MOST_IMBALANCE:
         return None

@@ -41,7 +41,10 @@ def worth(
 def targets(
     messages: LogMessages, evaluator: OffPolicyEvaluator, learner: Choices
 ) -> TargetResults | None:
-    """Of all events together, since one's gain is too noisy to say whether it met its target."""
+    """Return how the learner did on the events with a target, or None if there are none.
+
+    They are judged together, since one event's gain is too noisy to say whether it met its target.
+    """
     asked_kwh = evaluator.scored * np.array([(x.target_kw or 0) * x.hours for x in messages.events])
     if not (has_one := asked_kwh > 0).any():
         return None

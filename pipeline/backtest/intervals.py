@@ -39,7 +39,7 @@ class Estimate:
 
     @classmethod
     def mean(cls, values: Floats, weights: Floats) -> Self:
-        """Of finite `values` [T, N]. Some of the `weights` [T, N] must be above zero.
+        """Return the weighted mean of finite `values` [T, N]. Some `weights` must be above zero.
 
         >>> Estimate.mean(np.array([[1.0, 2], [3, 9]]), np.array([[1.0, 1], [2, 0]])).value
         2.25
@@ -63,7 +63,7 @@ class Estimate:
         )
 
     def for_these_users(self) -> "Estimate":
-        """For a mean that is exact: that users differ is then a fact of the fleet, not an error."""
+        """Return the estimate without the variance between users, as is right for this fleet."""
         by_user, by_cell = np.zeros_like(self.by_user), np.zeros_like(self.by_cell)
         return replace(self, by_user=by_user, by_cell=by_cell)
 

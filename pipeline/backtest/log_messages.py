@@ -28,7 +28,10 @@ _END_OF_TIME_US = np.iinfo(np.int64).max
 
 
 class LogMessages:
-    """For each position in turn, send `before`, have `context` decided, and send `after`."""
+    """Turns a past log into messages, one event at a time.
+
+    For each position in turn, send `before`, have `context` decided, and send `after`.
+    """
 
     def __init__(
         self,
@@ -65,7 +68,10 @@ class LogMessages:
         ]
 
     def before(self, position: int) -> Iterator[Batch]:
-        """What became known since the last announcement. One past the last event, all the rest."""
+        """Yield what became known between the last announcement and this event's.
+
+        For the position after the last event, that is all the remaining outcomes.
+        """
         since_us, until_us = self._announcement(position - 1), self._announcement(position)
         for earlier in np.flatnonzero(self._last_observed_us[:position] > since_us).tolist():
             observed_us = self._observed_us(earlier)
@@ -92,7 +98,10 @@ class LogMessages:
         )
 
     def after(self, position: int) -> Iterator[Batch]:
-        """Who really was signalled. Until their outcome came, the decision would stand for that."""
+        """Yield who really was signalled, for users whose outcome comes after the next event.
+
+        Otherwise the engine would take its own decision for the signals until that outcome came.
+        """
         late = self._observed_us(position) > self._announcement(position + 1)
         if (users := self.log.present[position] & late).any():
             yield OutcomeBatch.model_construct(
@@ -126,7 +135,7 @@ class LogMessages:
         return user_table(self.events[position], user_ids, features, earlier_events())
 
     def _in_zones(self, position: int) -> Bools | None:
-        """[N], or None if the event was for everyone."""
+        """Return who is in the event's zones [N], or None if the event was for everyone."""
         inside = None if self.log.in_zones is None else self.log.in_zones[position]
         return None if inside is None or inside.all() else inside
 
@@ -198,7 +207,7 @@ class LogMessages:
 
 
 def _features_of(log: EventLog, users: pl.DataFrame) -> dict[str, pl.Series]:
-    """In the order of the log's users. The log's own load, which is for each event, wins."""
+    """Return each feature in the order of the log's users, except a load that the log has too."""
     ids = pl.DataFrame({"user_id": log.user_ids})
     if not ids["user_id"].is_in(users["user_id"].implode()).any():
         raise InputError(

@@ -39,7 +39,7 @@ def expected_luck_kwh(observed: Observed) -> Floats:
 
 
 def most_luck_kwh(observed: Observed, chosen: Floats) -> float:
-    """The curse at its worst: the policy favours users in the order of their apparent response.
+    """Return the largest winner's curse, in kWh a signal, that these choices could suffer.
 
     Of the variance of that, the error's part is then selected along with the real part.
     """

@@ -48,6 +48,7 @@ def find_propensities(observed: Observed) -> Propensities:
 
 
 def _estimate(observed: Observed, wanted: Bools) -> Floats:
+    """Return the estimated chances of a signal [T, N]. Only the `wanted` events [T] are fitted."""
     present, signalled = observed.present, observed.signalled
     rates = signalled.sum(axis=1) / np.maximum(present.sum(axis=1), 1)
     free = present & (wanted & (rates > 0) & (rates < 1))[:, None]
@@ -94,7 +95,7 @@ def _features(observed: Observed, rates: Floats, cells: Bools) -> Iterator[tuple
 
 
 def _ranks(values: Floats) -> Floats:
-    """From 0 to 1. Equal values share their mean rank."""
+    """Return each value's rank as a share from 0 to 1. Equal values share their mean rank."""
     _, group, sizes = np.unique(values, return_inverse=True, return_counts=True)
     ranks: Floats = (np.cumsum(sizes) - sizes / 2)[group] / len(values)
     return ranks

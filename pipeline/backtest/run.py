@@ -252,7 +252,7 @@ def _summarise(
 
 
 def _comparable(gain: Gain, other: Gain) -> bool:
-    """A figure with the baseline's bias in it must not be set against one without."""
+    """Return whether both gains, or neither, have the baseline's bias in them."""
     return (gain.method is Method.UNCORRECTED) == (other.method is Method.UNCORRECTED)
 
 

@@ -113,8 +113,7 @@ def measure(
     around_kwh: Floats,
     minutes: int,
 ) -> tuple[Floats, ...]:
-    """For each of N users in one event: the reduction, the baseline's bias and noise, and the load
-    that moved to before and after.
+    """Return the reduction, its bias and noise, and the load moved before and after, each [N].
 
     `use_kwh[1 + K, N]` is the use in the event, then in the same window on K like days, the
     latest first. `compared_kwh` is the same for the hours that an adjustment compares, and

@@ -15,6 +15,7 @@ _MOST_USERS_A_FILE = 200  # enough for a median
 def describe_files(
     by_role: Mapping[str, Sequence[Interpretation]], readings: MeterReadings, intake: MeterIntake
 ) -> list[dict[str, Any]]:
+    """Return a dict for each input file, with its columns, unit, zone and typical readings."""
     positions = {user_id: at for at, user_id in enumerate(readings.user_ids)}
     files = []
     for role, interpretations in {"meters": intake.interpretations, **by_role}.items():

@@ -17,7 +17,7 @@ from crb.pipeline.metering.expost.season import SeasonImpact, estimate_season
 from crb.pipeline.metering.faults import FAULTS, summarise_faults
 from crb.pipeline.metering.raw_readings import METER_COLUMNS, MeterIntake
 from crb.pipeline.metering.readings import MeterOptions, read_meters
-from crb.pipeline.metering.reductions import prepare_log
+from crb.pipeline.metering.reductions import log_column, prepare_log
 from crb.pipeline.metering.series import MeterReadings
 from crb.pipeline.metering.summary import summarise
 from crb.pipeline.metering.weather import Weather, add_temperature
@@ -133,11 +133,7 @@ def _with_ex_post(log: pl.DataFrame, season: SeasonImpact) -> pl.DataFrame:
     grids = season.user_grids(event_ids)
     unmetered = len(log) // len(event_ids) - len(season.user_ids)
     grids = np.pad(grids, ((0, 0), (0, 0), (0, unmetered)), constant_values=np.nan)
-    return log.with_columns(
-        # Adding zero turns -0.0 into 0.0.
-        pl.Series(name, grid.ravel().round(4) + 0.0, nan_to_null=True)
-        for name, grid in zip(EX_POST, grids, strict=True)
-    )
+    return log.with_columns(map(log_column, EX_POST, grids))
 
 
 def dry_run(given: Inputs, options: ReadOptions, advance: Callable[[], None]) -> dict[str, Any]:

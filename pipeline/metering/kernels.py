@@ -87,10 +87,11 @@ def _merge_repeats(
 
 @kernel
 def _measure_lengths(minute: Ints, length: Ints, begin: int, end: int, steps: Ints) -> None:
-    """A whole day at one spacing shows the interval, so a few gaps never pass for a longer one.
+    """Fill in `length[begin:end]`, the minutes that each of one user's readings covers.
 
-    Other readings take the shorter interval of the two such stretches around them, or
-    the user's commonest spacing if there is none.
+    A whole day at one spacing shows the interval, so a few gaps never pass for a longer one. Other
+    readings take the shorter interval of the two such stretches around them, or the user's
+    commonest spacing if there is none.
     """
     steps[:] = 0
     settled, interval, run = begin, 0, begin

@@ -8,7 +8,7 @@ _DAY = timedelta(days=1)
 
 
 class LikeDays:
-    """Times are minutes since 1970. A window is a start and an end."""
+    """Finds the earlier days that are comparable with an event's. Times are minutes since 1970."""
 
     def __init__(
         self, events: Iterable[tuple[int, int]], zone: str, holidays: Container[date]
@@ -25,9 +25,10 @@ class LikeDays:
     def before(
         self, start: int, end: int, within_days: int, either_kind: bool = False
     ) -> list[tuple[int, int, bool]]:
-        """For each like day, the latest first: how many days before, and where its window starts.
+        """Return (days before, window start, is like) for each like day, the latest first.
 
-        With `either_kind`, working days and rest days are both listed, and marked if they are like.
+        With `either_kind`, both working days and rest days are listed, and only those of the
+        event's kind are marked as like.
         """
         clock = self._local(start).replace(fold=0)
         is_rest = clock.weekday() >= 5 or clock.date() in self._holidays

@@ -23,7 +23,10 @@ def with_user_ids(
     known: Collection[str],
     notes: list[str],
 ) -> pl.DataFrame:
-    """Where a file has two ids for a user, the one that is `known` from the signals holds."""
+    """Return the table's rows with a `user_id`, from a column, the title or the file's name.
+
+    Where a file has two ids for a user, the one that is `known` from the signals is used.
+    """
     if "user_id" not in part.frame:
         return part.frame.with_columns(user_id=_ids_of_files(part, stems, options, known, notes))
     frame, headers = part.frame, part.interpretations[0].columns
@@ -62,6 +65,7 @@ def _ids_of_files(
     known: Collection[str],
     notes: list[str],
 ) -> pl.Series:
+    """Return each row's user id, for files with no such column: from the title or the name."""
     given = {squeezed(header) for header in options.headers("user_id")}
     ids, unused, named = [], None, 0
     for file in part.origins.files:

@@ -18,7 +18,7 @@ _Series = tuple[Ints, Ints, Floats]  # each reading's start, length and energy
 
 
 def name_series(rows: pl.DataFrame) -> pl.Series:
-    """For rows with user_id and any of flow, meter and circuit."""
+    """Return the name of each row's series, from its user_id and any flow, meter and circuit."""
     keys = [name for name in ("user_id", "flow", "meter", "circuit") if name in rows]
     if len(keys) == 1:
         return rows["user_id"]
@@ -41,7 +41,10 @@ def name_series(rows: pl.DataFrame) -> pl.Series:
 
 
 def add_up_tariffs(rows: pl.DataFrame) -> tuple[pl.DataFrame, bool]:
-    """Registers that have readings for the same time are summed, unless a "total" is given."""
+    """Return the rows with each interval's tariff registers summed, and whether any were.
+
+    Where a "total" register is given, it is taken instead of the sum.
+    """
     same_time = ("user_id", "minute", *["file"] * ("file" in rows))
     key = pl.col("user_id").to_physical().cast(pl.Int64) * 2**32 + pl.col("minute")
     if rows["tariff"].n_unique() == 1 or rows.select(key.n_unique()).item() == len(rows):
@@ -66,7 +69,7 @@ def exporting_users(series: MeterReadings) -> set[str]:
 
 
 def net_channels(series: MeterReadings, exports: bool, notes: list[str]) -> MeterReadings:
-    """Without `exports`, only imports count."""
+    """Combine each user's channels into one series. With `exports`, those are subtracted."""
     if not any(SEPARATOR in name for name in series.user_ids):
         return series
     names = [(*name.split(SEPARATOR), "import")[:2] for name in series.user_ids]
@@ -90,7 +93,7 @@ def net_channels(series: MeterReadings, exports: bool, notes: list[str]) -> Mete
 
 
 def _signs(flows: Sequence[str], exports: bool) -> tuple[list[int], str]:
-    """What each of a user's channels counts for, and what to say of that."""
+    """Return the sign (1, 0 or −1) with which each of a user's channels counts, and any note."""
     if "import" not in flows:
         if "net" in flows or set(flows) <= {"generation"}:
             # With no other channel, "Solar" is more likely the name of a tariff.
@@ -109,7 +112,7 @@ def _slice(series: MeterReadings, at: int) -> _Series:
 
 
 def _sum(channels: Sequence[tuple[_Series, str, int]]) -> _Series:
-    """On the grid of the longest interval among them."""
+    """Return the signed sum of a user's channels, on the grid of their longest interval."""
     if len(channels) < 2:
         nothing = np.zeros(0, np.int32), np.zeros(0, np.int8), np.zeros(0, np.float32)
         return channels[0][0] if channels else nothing

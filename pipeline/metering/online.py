@@ -44,9 +44,18 @@ class OnlineMeter:
     holidays: Container[date]
     since: date | None
 
+    @property
+    def windows(self) -> dict[str, EventWindows]:
+        """The windows of each event that can be measured, by its id."""
+        return self._plan[0]
+
+    @property
+    def left_out(self) -> dict[str, str]:
+        """Why each other event cannot be measured, by its id."""
+        return self._plan[1]
+
     @cached_property
-    def plan(self) -> tuple[dict[str, EventWindows], dict[str, str]]:
-        """The windows of each event that can be measured, and the reason for each other."""
+    def _plan(self) -> tuple[dict[str, EventWindows], dict[str, str]]:
         given = self.times, self.rule, self.zone, self.holidays, self.since
         return plan_windows(self.readings, *given) if self.times else ({}, {})
 
@@ -67,7 +76,7 @@ class OnlineMeter:
 
         `is_control` [N] marks the meters whose users were not signalled.
         """
-        windows, rule = self.plan[0][event_id], self.rule
+        windows, rule = self.windows[event_id], self.rule
         if rule.follows_weather:
             design = regression.design(windows, rule, list(self.times.values()), self.weather)
             grids = by_regression(self.readings, [windows], [design], is_control[None], rule, _pass)
@@ -77,7 +86,8 @@ class OnlineMeter:
 
     def days_without_readings(self, event_id: str) -> list[date]:
         """Return the days for which no meter was read: the event's own, or else its baseline's."""
-        windows, (first_hour, by_hour) = self.plan[0][event_id], self._checksums_by_hour
+        windows = self.windows[event_id]
+        first_hour, by_hour = self._checksums_by_hour
         starts = windows.starts[windows.is_like][: 1 + self.rule.days]
         hours_read = first_hour + np.flatnonzero(by_hour)
         first_and_last = np.array([starts, starts + windows.minutes - 1]) // 60
@@ -89,7 +99,7 @@ class OnlineMeter:
 
     def checksum(self, event_id: str) -> bytes:
         """Return bytes that change whenever anything changes that `measure` uses for this event."""
-        windows = self.plan[0][event_id]
+        windows = self.windows[event_id]
         until = self.known_from_minute(event_id)
         first_hour, by_hour = self._checksums_by_hour
         parts = [

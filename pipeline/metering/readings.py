@@ -218,7 +218,7 @@ def _merged(arranged: Sequence[MeterReadings], notes: list[str]) -> MeterReading
 
 
 def _advice(interpretations: Sequence[Interpretation]) -> str | None:
-    """For readings that have rivals, where an unused column has labels that may tell them apart."""
+    """Return advice on conflicting readings, if an unused column's labels may tell them apart."""
     for header, labels in (pair for each in interpretations for pair in each.unused.items()):
         if len(labels) > 1:
             return (

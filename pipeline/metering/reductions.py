@@ -7,6 +7,7 @@ from datetime import date
 import numpy as np
 import polars as pl
 
+from crb.pipeline.arrays import Floats
 from crb.pipeline.metering import regression
 from crb.pipeline.metering.baseline import BaselineRule
 from crb.pipeline.metering.measuring import BY_USER, by_like_days, by_regression
@@ -85,12 +86,17 @@ def prepare_log(
     if "load_kw" in events:
         notes.append("the events have a column load_kw, so users' usual loads are not written")
     log = log.with_columns(
-        # Adding zero turns -0.0 into 0.0.
-        pl.Series(name, grid.ravel().round(4) + 0.0, nan_to_null=True)
+        log_column(name, grid)
         for name, grid in zip(BY_USER, grids, strict=True)
         if name not in events
     )
     return Prepared(log, left_out, tuple(notes))
+
+
+def log_column(name: str, grid: Floats) -> pl.Series:
+    """Return a grid [T, N] as a column of the event log, to four decimals and with null for NaN."""
+    # Adding zero turns -0.0 into 0.0.
+    return pl.Series(name, grid.ravel().round(4) + 0.0, nan_to_null=True)
 
 
 def _rows(
@@ -113,7 +119,10 @@ def _rows(
 def _unlike_weather(
     windows: dict[str, EventWindows], rule: BaselineRule, weather: Weather
 ) -> list[str]:
-    """Placebo days are ordinary days, so they cannot show this error."""
+    """Return warnings if events were much hotter or colder than their like days.
+
+    Placebo days are ordinary days, so they cannot show the error that this causes.
+    """
     gaps_c = {}
     for event_id, event in windows.items():
         own, *like = weather.mean_c(*event.span(0, event.minutes)[: 1 + rule.days].T)
@@ -134,7 +143,10 @@ def _unlike_weather(
 def _unmetered(
     readings: MeterReadings, signals: pl.DataFrame | None, notes: list[str]
 ) -> list[str]:
-    """Users who were signalled stay in the log even with no meter, since they took up budget."""
+    """Return the users who are in the signals but have no readings.
+
+    They stay in the log, since they took up budget.
+    """
     named = set() if signals is None else set(signals["user_id"].unique())
     ids = sorted(named - set(readings.user_ids))
     if ids and len(ids) == len(named):

@@ -26,27 +26,18 @@ import numpy as np
 from crb.pipeline.arrays import Bools, Floats, Ints
 from crb.pipeline.compiled import kernel
 from crb.pipeline.metering.baseline import FEWEST_PLACEBO_DAYS, PLACEBO_DAYS, BaselineRule
-from crb.pipeline.metering.weather import Weather
+from crb.pipeline.metering.weather import Weather, heating_and_cooling_degrees
 from crb.pipeline.metering.windows import EventWindows
 
-HEATING_BELOW_C, COOLING_ABOVE_C = 15.0, 20.0
 _DECAY = 0.5 ** (1 / 7)
 _WEATHER_PENALTY, _OTHER_PENALTY = 6.0, 25.0
 _MOST_SPREADS = 2.5
 _LEAST_LEAD_MINUTES, _NEAR_MINUTES, _FAR_MINUTES = 120, 120, 600
 _MOST_TIMES_USUAL = 5  # that one unsignalled user may count for
 # Columns: the three responses, then the terms.
-_Y, _BEFORE, _AFTER, _NEAR, _FAR, _CONTROL, _DEGREES, _YESTERDAY, _COLUMNS = (
-    0,
-    1,
-    2,
-    3,
-    4,
-    5,
-    6,
-    10,
-    11,
-)
+_Y, _BEFORE, _AFTER, _NEAR, _FAR, _CONTROL, _DEGREES = range(7)
+_YESTERDAY = _DEGREES + 4
+_COLUMNS = _YESTERDAY + 1
 
 
 @dataclass(frozen=True)
@@ -78,12 +69,15 @@ def design(
         recent = event.is_like & (event.days_before <= rule.lookback_days)
         # Weather for the event alone would leave no day to learn from.
         if np.count_nonzero(~np.isnan(celsius[recent][1:]).any(axis=1)) >= rule.days:
-            degrees = np.hstack([HEATING_BELOW_C - celsius, celsius - COOLING_ABOVE_C]).clip(0)
+            degrees = heating_and_cooling_degrees(celsius)
     return Design([*event.own_and_around(), *earlier], is_clear, degrees)
 
 
 def relative_use(window_kwh: Floats, is_control: Bools) -> Floats:
-    """From and to [N, 1 + K]. NaN but for unsignalled users with a reading in the event."""
+    """Return each unsignalled user's use [N, 1 + K] as a multiple of their usual use.
+
+    It is NaN for the other users, and for those without a reading in the event.
+    """
     relative = np.full(window_kwh.shape, np.nan)
     own = window_kwh[is_control]
     known = ~np.isnan(own[:, 1:])
@@ -148,6 +142,7 @@ def _fit_each(
     net: bool,
     measures: Floats,
 ) -> None:
+    """Fit each user's regression, and fill `measures[5, N]` with the figures of `regress` in kW."""
     days = len(days_before)
     table, weights, behind = np.empty((days, _COLUMNS)), np.empty(days), np.empty(days, np.int64)
     for user in range(len(use_kwh)):
@@ -174,7 +169,10 @@ def _fit_each(
 
 @kernel
 def _to_departures(table: Floats, days_before: Ints, is_like: Bools, behind: Ints) -> None:
-    """In place. `behind` counts the days behind each day's usual values, or is -1 for a gap."""
+    """Replace each value in `table` by its departure from the usual value on earlier days.
+
+    `behind` is filled with the number of days behind each day's usual values, or -1 for a gap.
+    """
     for column in range(_NEAR, _YESTERDAY):
         if np.isnan(table[0, column]):
             table[:, column] = 0

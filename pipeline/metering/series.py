@@ -62,7 +62,7 @@ class MeterReadings:
         return frame if self.file is None else frame.with_columns(file=self.file)
 
     def from_ends(self) -> "MeterReadings":
-        """From readings that were arranged by their ends, with time running backwards."""
+        """Return the readings in order of time, given ones sorted by their negated end times."""
         end, length, kwh = -self.start_minute, self.length_minutes.copy(), self.kwh.copy()
         # An end written as 00:59 includes that minute.
         start = end + (end % 5 == 4) * (length >= 5) - length
@@ -86,10 +86,8 @@ def arrange(frame: pl.DataFrame) -> MeterReadings:
     # A cast that changes nothing would still copy every row.
     frame = frame.cast({name: kind for name, kind in types.items() if frame.schema[name] != kind})
     user_ids, first, minute, kwh, file = _sort(frame)
-    length, counts = (
-        np.zeros(len(frame), np.int8),
-        np.zeros((len(user_ids), len(_LEFT_OUT)), np.int64),
-    )
+    length = np.zeros(len(frame), np.int8)
+    counts = np.zeros((len(user_ids), len(_LEFT_OUT)), np.int64)
     kernels.tidy(first, minute, kwh, file, length, counts)
     if counts[:, kernels.CONFLICTING].sum() > len(frame) / 2:
         worst = _user(user_ids[counts[:, kernels.CONFLICTING].argmax()])
@@ -101,7 +99,10 @@ def arrange(frame: pl.DataFrame) -> MeterReadings:
 
 
 def _sort(frame: pl.DataFrame) -> tuple[tuple[str, ...], Ints, Ints, Floats, Ints]:
-    """By user and time, in linear time where each user's readings already come in order."""
+    """Return the user ids, `first`, and the minutes, kWh and files sorted by user and time.
+
+    It takes linear time where each user's readings already come in order.
+    """
     sizes = np.zeros(cast(int, frame["user_id"].to_physical().max() or 0) + 1, np.int64)
     for chunk in frame["user_id"].to_physical().get_chunks():  # Grouping would copy the column.
         own_sizes = np.bincount(chunk.to_numpy())
@@ -183,5 +184,5 @@ def _among(user_ids: Sequence[str], flags: Bools) -> str:
 
 
 def _user(series: str) -> str:
-    """A series' name may go on to give its channel."""
+    """Return a series' name for a message, with spaces between its user and its channel."""
     return " ".join(filter(None, series.split(SEPARATOR)))

@@ -8,6 +8,8 @@ import polars as pl
 from crb.pipeline.arrays import Floats, Ints
 from crb.pipeline.tables.reader.meters.stamps import MINUTE_US
 
+_HEATING_BELOW_C, _COOLING_ABOVE_C = 15.0, 20.0
+
 
 @dataclass(frozen=True)
 class Weather:
@@ -27,6 +29,11 @@ class Weather:
         with np.errstate(invalid="ignore"):
             means: Floats = (sums[last] - sums[first]) / (last - first)
         return means
+
+
+def heating_and_cooling_degrees(celsius: Floats) -> Floats:
+    """Return [days, 2K]: how far temperatures [days, K] are below 15 °C, and then above 20 °C."""
+    return np.hstack([_HEATING_BELOW_C - celsius, celsius - _COOLING_ABOVE_C]).clip(0)
 
 
 def add_temperature(events: pl.DataFrame, weather: Weather, notes: list[str]) -> pl.DataFrame:

@@ -41,9 +41,15 @@ class EventWindows:
 
 
 def event_times(events: pl.DataFrame) -> dict[str, tuple[int, int]]:
-    minutes = (pl.col("start", "end").dt.epoch("us") + MINUTE_US // 2) // MINUTE_US
-    rows = events.select("event_id", minutes).rows()
-    return {key: (start, max(end, start + 1)) for key, start, end in rows}
+    """Return each event's start and end in minutes, by its id."""
+    rows = events.select("event_id", pl.col("start", "end").dt.epoch("us")).rows()
+    return {event_id: in_minutes(start_us, end_us) for event_id, start_us, end_us in rows}
+
+
+def in_minutes(start_us: int, end_us: int) -> tuple[int, int]:
+    """Round an event's times to the nearest minute, leaving it at least one minute long."""
+    start, end = ((at_us + MINUTE_US // 2) // MINUTE_US for at_us in (start_us, end_us))
+    return start, max(end, start + 1)
 
 
 def plan_windows(

@@ -1,5 +1,6 @@
 """The model that each learning policy holds as it goes through the events."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,9 +40,8 @@ class PolicyModels:
         self.roster = roster
         self._latest: dict[LearningMethod, _Learned] = {}
         self.multipliers: dict[LearningMethod, dict[str, float]] = {}  # The latest, by context.
-        self.unconverged: dict[
-            LearningMethod, int
-        ] = {}  # How many solves stopped short of the tolerance.
+        # How many solves stopped short of the tolerance.
+        self.unconverged: Counter[LearningMethod] = Counter()
 
     def model(
         self, learner: LearningMethod, program: Program, epoch: Epoch | None
@@ -63,9 +63,7 @@ class PolicyModels:
         if held := relearn(epoch, program, held, self.roster):
             found = held.model.multipliers.tolist()
             self.multipliers[learner] = dict(zip(program.contexts.names, found, strict=True))
-            self.unconverged[learner] = self.unconverged.get(learner, 0) + (
-                not held.model.converged
-            )
+            self.unconverged[learner] += not held.model.converged
         self._latest[learner] = _Learned(held, epoch.number, epoch.as_of_us, labels)
         return held
 
@@ -77,6 +75,8 @@ def with_settings(program: Program, section: str, **settings: object) -> Program
 
 
 def _context_blind(program: Program, evidence: ShardedEvidence) -> tuple[Program, ShardedEvidence]:
+    """Return the program and the evidence with all contexts merged into one average context."""
+
     def mean(by_context: list[float]) -> float:
         return float(np.array(by_context)[evidence.contexts].mean())
 

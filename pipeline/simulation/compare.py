@@ -35,7 +35,7 @@ class Earnings:
 
     @property
     def standard_error(self) -> float | None:
-        """Of `discounted_kwh`. One round cannot tell."""
+        """The standard error of `discounted_kwh`, or None if there is only one round."""
         rounds = len(self.kwh)
         return float(self.discounted_by_round.std(ddof=1) / rounds**0.5) if rounds > 1 else None
 
@@ -45,7 +45,7 @@ class Earnings:
         return means
 
     def share_of(self, other: "Earnings", first_event: int = 0) -> float:
-        """Of undiscounted kWh, from an event onwards. Events count from 0."""
+        """Return the undiscounted kWh as a share of `other`'s, from `first_event` (0-based) on."""
         return float(self.kwh[:, first_event:].sum() / other.kwh[:, first_event:].sum())
 
 
@@ -59,7 +59,10 @@ def compare(
     noise_kwh: float,
     after_event: Callable[[], None] = lambda: None,
 ) -> dict[str, Earnings]:
-    """A policy's result does not depend on which others are played. Each round starts afresh."""
+    """Play each policy on a known model for some independent rounds, and return its earnings.
+
+    A policy's result does not depend on which others are played.
+    """
     seeds = np.random.SeedSequence(seed).generate_state(2 * rounds).reshape(rounds, 2).tolist()
     policies = list(policies)
     program = default_program(problem, 0) if set(policies) - set(INDICES) else None
@@ -91,7 +94,7 @@ def compare_seasons(
     events: int,
     after_event: Callable[[], None] = lambda: None,
 ) -> dict[str, Earnings]:
-    """Each season is a round."""
+    """Play each policy on simulated seasons, one a round, and return its earnings."""
 
     def one_round(name: str, season: SimulatedSeason) -> Iterator[Floats]:
         loop = Loop(_program_of(name, program), learns=name not in RIVALS)

@@ -34,7 +34,7 @@ class FleetResult:
 
 @dataclass(frozen=True)
 class Results:
-    """One scenario's. All but `by_size` are for the largest fleet."""
+    """One scenario's figures. All but `by_size` are for the largest fleet."""
 
     path: Floats  # [iterations, G], Algorithm 1's λ
     path_gap: float  # At its end

@@ -13,7 +13,10 @@ from crb.pipeline.simulation.compare import Earnings
 def play_rounds(
     problem: Problem, indices: Floats, *, events: int, rounds: int, seed: int
 ) -> Earnings:
-    """Fills each budget from the top of `indices` [N, G, S]. Luck follows the seed alone."""
+    """Return the earnings of the policy that fills each budget by `indices` [N, G, S].
+
+    The random draws depend on the seed alone, so all policies meet the same ones.
+    """
     transitions, rewards = problem.user_models(slice(0, problem.users))
     thresholds = _thresholds(transitions.reshape(-1, problem.states))
     context_thresholds = _thresholds(problem.context_transitions)

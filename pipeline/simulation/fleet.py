@@ -12,7 +12,10 @@ _KEPT_ENTRIES = 2**23
 
 
 class Fleet:
-    """The same seed gives the same contexts, first states, meter errors and luck to any policy."""
+    """N users who move between states and yield kWh as a `Problem` says.
+
+    The same seed gives the same contexts, first states, meter errors and luck to any policy.
+    """
 
     def __init__(self, problem: Problem, noise_kwh: float, seed: int) -> None:
         self.response = 1.0  # Scales the effect of a signal. Change it to make the fleet drift.
@@ -54,7 +57,10 @@ class Fleet:
 
 
 def _draw(chances: Floats, luck: Floats) -> Ints:
-    """[n], from chances [S] or [n, S] and uniform draws [n]. A chance of 0 is never drawn."""
+    """Return a category [n] for each uniform draw in `luck` [n], by `chances` [S] or [n, S].
+
+    A category with a chance of 0 is never drawn.
+    """
     passed = np.cumsum(np.atleast_2d(chances).T, axis=0, dtype=np.float64)
     drawn: Ints = (passed[:-1] <= luck * passed[-1]).sum(axis=0)
     return drawn

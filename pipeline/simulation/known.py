@@ -14,12 +14,12 @@ _BLOCK_ENTRIES = 2**22
 
 
 def contextual_indices(problem: Problem) -> Floats:
-    """[N, G, S], Algorithm 1's."""
+    """Return the indices [N, G, S] of the paper's Algorithm 1."""
     return solve(problem, tolerance=1e-4).indices
 
 
 def myopic_indices(problem: Problem) -> Floats:
-    """[N, G, S], what a signal adds in this event alone."""
+    """Return indices [N, G, S] that are what a signal adds in this event alone."""
     gains = np.empty((problem.users, problem.contexts, problem.states), np.float32)
     step = max(1, _BLOCK_ENTRIES // (problem.contexts * 2 * problem.states**2))
     for start in range(0, problem.users, step):
@@ -30,7 +30,7 @@ def myopic_indices(problem: Problem) -> Floats:
 
 
 def restless_indices(problem: Problem) -> Floats:
-    """[N, G, S], the same in every context: from the model averaged over contexts."""
+    """Return indices [N, G, S] from the model averaged over contexts, the same in each context."""
     # Half a step of standing still keeps the long-run shares and ends the swings of a cycle.
     lazy = (np.eye(problem.contexts) + problem.context_transitions) / 2
     for _ in range(30):
@@ -57,7 +57,7 @@ def restless_indices(problem: Problem) -> Floats:
 
 
 def equal_indices(problem: Problem) -> Floats:
-    """[N, G, S], all tied, so that the choice is by lot."""
+    """Return indices [N, G, S] that are all tied, so that the choice is by lot."""
     return np.broadcast_to(np.float32(0), (problem.users, problem.contexts, problem.states))
 
 

@@ -19,7 +19,7 @@ _METERING_DELAY = timedelta(hours=6)
 
 
 def default_program(problem: Problem, seed: int) -> Program:
-    """What an operator knows of a problem: its labels, budgets and discount."""
+    """Return the program that has a problem's contexts, states, budgets and discount."""
     contexts = [str(context) for context in range(problem.contexts)]
     budgets = np.floor(np.minimum(problem.budgets, problem.users)).tolist()
     settings = {

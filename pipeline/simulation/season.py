@@ -42,7 +42,10 @@ class SimulatedSeason:
 
 
 class SeasonWorld:
-    """To an `oracle`, each user's true mean effect is given as their load before each event."""
+    """Plays a simulated season as a `World`.
+
+    For an `oracle`, each user's true mean effect is sent as their load before each event.
+    """
 
     def __init__(self, season: SimulatedSeason, program: Program, *, oracle: bool = False) -> None:
         self.user_ids, self.response = home_ids(len(season.fatigue_rates)), 1.0
@@ -96,7 +99,7 @@ class SeasonWorld:
 
 
 def rivals_program(policy: str, program: Program) -> Program:
-    """A rival learns nothing, so the engine ranks by load, or for `random` draws every slot."""
+    """Return the program for a policy that does not learn: by load, or by lot for `random`."""
     epsilon = float(policy == RANDOM)
     exploration = Exploration(mode="paper", start=epsilon, end=epsilon)
     return program.model_copy(update={"exploration": exploration})

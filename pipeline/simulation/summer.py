@@ -26,7 +26,7 @@ def summer_program(seed: int = 0) -> Program:
 
 
 def draw_summer(users: int, seed: int) -> SimulatedSeason:
-    """After 30 events, the same homes meet the next year's weather."""
+    """Draw a fleet of homes and its events. Every 30 events, the next year's weather begins."""
     rng = np.random.default_rng([seed, 0])
     load_kw = rng.lognormal(np.log(1.5), 0.6, users)
     cooling = rng.random(users) < np.minimum(0.25 + 0.2 * load_kw, 0.9)

@@ -20,7 +20,10 @@ class Response:
 
 
 class World(Protocol):
-    """The same seed gives the same weather, errors and luck to any policy."""
+    """A simulated fleet that announces events and responds to signals, one event at a time.
+
+    The same seed gives the same weather, errors and luck to any policy.
+    """
 
     user_ids: list[str]  # In order.
     response: float  # Scales the effect of a signal. Change it to make the fleet drift.
@@ -28,10 +31,10 @@ class World(Protocol):
     def enrollment(self) -> EnrollmentBatch: ...
 
     def context(self) -> Context:
-        """Of the next event."""
+        """Return the announcement of the next event."""
 
     def news(self) -> list[Batch]:
-        """What is known of the users by its announcement."""
+        """Return the users' states or features that become known by that announcement."""
 
     def respond(self, signalled: Bools) -> Response:
         """Play that event, and move on to the next."""
@@ -58,7 +61,10 @@ def measured(
 
 
 def play(world: World, loop: Loop, events: int) -> Iterator[tuple[Draft, Response]]:
-    """Outcomes are sent at once, and the engine uses them from the time that they were observed."""
+    """Run the engine against a fleet, and yield each event's decision and the fleet's response.
+
+    Outcomes are sent at once, and the engine uses them from the time that they were observed.
+    """
     loop.send(world.enrollment(), world.context().announced_at)
     for _ in range(events):
         context = world.context()

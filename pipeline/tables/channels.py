@@ -61,7 +61,8 @@ class Channel:
 
 @lru_cache(maxsize=4096)
 def channel_of(label: str) -> Channel:
-    """
+    """Return the flow, circuit and tariff that a header or label names.
+
     >>> channel_of("Offtake Night"), channel_of("A-").flow, channel_of("E2").circuit
     (Channel(flow='import', circuit='', tariff='night'), 'export', 'e2')
     """

@@ -19,7 +19,10 @@ Kind = Literal[
 
 @dataclass(frozen=True)
 class Column:
-    """Headers match whatever their case, spaces and punctuation. An earlier synonym wins."""
+    """A column that a command reads: its kind, its limits, and the headers that stand for it.
+
+    Headers match whatever their case, spaces and punctuation. An earlier synonym wins.
+    """
 
     name: str
     kind: Kind

@@ -39,8 +39,10 @@ _OWN_STATUS = re.compile(rf"{_SUBJECT}(?:{STATUS.pattern} ?)+(?:code|name|type|d
 
 @dataclass(frozen=True)
 class Flag:
-    """A row is flagged by a cell such as "Cancelled", by "yes" or a date under that header,
-    or by "no" under a header such as "Notified". Each field is a pattern's alternatives.
+    """The words by which a file marks a row as cancelled, missing, not signalled or the like.
+
+    A row is flagged by a cell such as "Cancelled", by "yes" or a date under that header, or by "no"
+    under a header such as "Notified". Each field is a pattern's alternatives.
     """
 
     meaning: str
@@ -53,7 +55,8 @@ class Flag:
         return _heads(self._own, header) or _heads(self.opposite, header)
 
     def is_raised(self, header: str, cell: str) -> bool:
-        """
+        """Return whether this cell, under this header, flags its row.
+
         >>> pairs = [("Notified", "No"), ("Group", "Control"), ("Program", "Load control")]
         >>> [NOT_SIGNALLED.is_raised(*pair) for pair in pairs]
         [True, True, False]

@@ -29,7 +29,7 @@ def source_name(source: TableSource, role: str = "data") -> str:
 
 
 def to_polars(frame: object, name: str) -> pl.DataFrame:
-    """A pandas index is read as columns, if it has a name or holds times."""
+    """Return a frame as a polars one. A pandas index that has a name or holds times is a column."""
     if isinstance(frame, pl.DataFrame | pl.LazyFrame):
         return frame.lazy().collect()
     if not isinstance(frame, PandasFrame):

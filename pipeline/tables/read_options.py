@@ -10,7 +10,10 @@ from crb.schemas.time_zones import zone_name
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Each option settles only what a file leaves open, so one set serves a mixed folder."""
+    """The user's options for reading tables.
+
+    Each settles only what a file leaves open, so one set serves a mixed folder.
+    """
 
     # Our name -> headers, or numbers. The name "ignore" hides a column.
     columns: Mapping[str, str | Sequence[str]] = field(default_factory=dict)
@@ -19,9 +22,8 @@ class ReadOptions:
     decimal: Literal["point", "comma"] | None = None
     encoding: str | None = None
     sheet: str | None = None
-    only: Mapping[str, str | Sequence[str]] = field(
-        default_factory=dict
-    )  # header -> values to keep
+    # A header -> the values of the rows to keep.
+    only: Mapping[str, str | Sequence[str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.time_zone is not None:
@@ -45,6 +47,6 @@ def listed(given: object) -> list[str]:
 
 
 def require_choice(option: str, value: object, *choices: str | None) -> None:
-    """For callers from Python, whom no command line has checked."""
+    """Raise unless a value is one of the choices. Click checks flags, but not calls from Python."""
     if value not in choices:
         raise InputError(f"{option}: {value!r} is not {' or '.join(filter(None, choices))}")

@@ -118,7 +118,7 @@ def names_of(columns: Sequence[Column]) -> set[str]:
 
 
 def options_for(columns: Sequence[Column], options: ReadOptions) -> ReadOptions:
-    """Where one --column serves several tables, each takes only the names that are its own."""
+    """Return the options with only those --column names that belong to this table."""
     own = {name: header for name, header in options.columns.items() if name in names_of(columns)}
     return replace(options, columns=own)
 
@@ -139,7 +139,7 @@ def number_labels(texts: pl.Series) -> tuple[tuple[str, ...], Ints]:
 
 
 def _joined(frames: list[pl.DataFrame]) -> pl.DataFrame:
-    """A feature that is a label in one file is a label in all."""
+    """Concatenate several files' rows. A feature that is a label in one file becomes one in all."""
     labels = [name for frame in frames for name in frame.select(cs.categorical()).columns]
     others = cs.by_name(labels, require_all=False) - cs.categorical()
     as_text = others.cast(pl.String).str.strip_suffix(".0").cast(pl.Categorical)
@@ -147,7 +147,10 @@ def _joined(frames: list[pl.DataFrame]) -> pl.DataFrame:
 
 
 def check_options(options: ReadOptions, accounts: Iterable[Interpretation]) -> None:
-    """A header that no file has is a slip, and the rows that it was meant for would count."""
+    """Raise if --only or --column ignore names a header that no file has.
+
+    That is a slip, and the rows that it was meant to leave out would count.
+    """
     headers = {squeezed(header) for each in accounts for header in each.header}
     for flag, named in (("--only", options.only), ("--column ignore", options.headers("ignore"))):
         for header in named:

@@ -12,7 +12,7 @@ Quantity = Literal["energy", "power", "temperature", "other"]
 
 @dataclass(frozen=True)
 class Unit:
-    """A value less `zero`, times `scale`, is in kWh, kW or °C."""
+    """A unit of measure. A value less `zero`, times `scale`, is in kWh, kW or °C."""
 
     symbol: str
     quantity: Quantity
@@ -79,7 +79,8 @@ def find_unit(text: str, expected: Unit, header: bool = False) -> Unit | None:
 
 
 def without_unit(header: str, unit: Unit | None, instead: str = "") -> str:
-    """
+    """Return a header's words, with `instead` in the place of its unit.
+
     >>> without_unit("Saved (Wh)", WH, "kwh"), without_unit("Valeur (en W)", W)
     ('saved kwh', 'valeur')
     """

@@ -36,10 +36,9 @@ class UserTable:
 
 
 def read_users(source: TableSource, options: ReadOptions) -> UserTable:
-    """A table with a row for each user. A repeated row counts once."""
+    """Read a table with a row of features for each user. A repeated row counts once."""
     table = read_table(source, USER_COLUMNS, options, features="labels too", role="users")
-    if table.frame.is_empty():
-        raise InputError(f"{table.origins.summary()}: there are no rows below the header")
+    table.require_rows()
     notes = list(table.notes)
     table = with_zones_spelt_alike(table, notes)
     frame = table.frame.select("user_id", *user_features(table, notes))
@@ -59,7 +58,7 @@ def read_users(source: TableSource, options: ReadOptions) -> UserTable:
 
 
 def user_features(table: Table, notes: list[str]) -> list[pl.Series]:
-    """The columns that can tell users apart by kind. Names and addresses only tell who they are."""
+    """Return the columns that can serve as features: not names, addresses, dates or free text."""
     features: list[pl.Series] = []
     for name in [columns.LOAD_KW.name, columns.ZONE.name, *table.features]:
         cells = table.frame.get_column(name, default=None)

@@ -12,7 +12,8 @@ _GLUED = re.compile(r"(?<=[a-z]{2})(?=(?:mwh|(?<![km])wh|kw|utc|gmt)\b)")
 
 @lru_cache(maxsize=4096)
 def words(header: str) -> tuple[str, ...]:
-    """
+    """Split a header into its words, in lower case.
+
     >>> words("Energy(kWh/hh) "), words("startTime")
     (('energy', 'kwh', 'hh'), ('start', 'time'))
     """
@@ -51,6 +52,7 @@ def option(flag: str, name: str, value: object) -> str:
 
 
 def some(items: Sequence[str], most: int = 12) -> str:
+    """Join the first `most` items with commas, and say how many more there are."""
     return ", ".join(items[:most]) + f" and {len(items) - most:,} more" * (len(items) > most)
 
 

@@ -125,7 +125,10 @@ def _write_text(
 def _write_parquet(
     pieces: Iterable[pl.DataFrame], rows: int, file: IO[bytes], folder: Path
 ) -> None:
-    """Polars cannot append to a file, so several pieces are first written apart and then joined."""
+    """Write the pieces as one Parquet file.
+
+    Polars cannot append to a file, so several pieces are first written apart and then joined.
+    """
     with tempfile.TemporaryDirectory(prefix=".crb-", suffix=".part", dir=folder) as scratch:
         paths: list[Path] = []
         for piece in pieces:
@@ -139,7 +142,7 @@ def _write_parquet(
 
 
 def _as_text(frame: pl.DataFrame) -> pl.DataFrame:
-    """Times become ISO 8601 text, since a spreadsheet's own times cannot hold a zone."""
+    """Return the frame with its times as ISO 8601 text, since a spreadsheet's hold no zone."""
     frame = frame.with_columns(
         cs.float().fill_nan(None), (cs.categorical() | cs.enum()).cast(pl.String)
     )

@@ -26,9 +26,10 @@ class Origin(Request):
 
 
 class UtilityContext(Context):
-    """Other readers ignore `openadr`, and other producers' revisions leave it out.
+    """A context that also carries the utility's request, in the field `openadr`.
 
-    So the topic alone tells what the utility last asked for, whoever has revised the event since.
+    Other readers ignore that field, and other producers' revisions leave it out. So the topic alone
+    tells what the utility last asked for, whoever has revised the event since.
     """
 
     openadr: Origin | None = None

@@ -18,14 +18,17 @@ _COLUMNS = (columns.START, columns.END, columns.CONTEXT.optional())
 
 @dataclass(frozen=True)
 class ContextSource:
-    """The utility's own payloads come first, then the forecast, and the fixed label last."""
+    """Finds a request's context: from its payloads, or else the forecast, or else a fixed label."""
 
     contexts: Contexts
     label: str | None = None
     forecast: Path | None = None
 
     def describe(self, request: Request) -> tuple[str | None, dict[str, float]]:
-        """A label and features that the program can place. The forecast is read anew."""
+        """Return a label and features that fit one of the program's contexts.
+
+        The forecast is read anew for each request.
+        """
         label, features, problem = None, dict[str, float](), ""
         if self.forecast:
             try:

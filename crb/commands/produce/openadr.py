@@ -109,7 +109,7 @@ def ven(program: "Program", session: "LogSession", **given: Any) -> "Worker":
 def _check_source(
     program: "Program", label: str | None, forecast: Path | None, features: dict[str, str]
 ) -> None:
-    """Now, and not when the first event comes."""
+    """Raise now, and not at the first event, if the options cannot give an event its context."""
     from crb.pipeline.transport.openadr.intervals import Span
     from crb.producers.openadr.context_source import read_forecast
 

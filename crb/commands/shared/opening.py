@@ -13,7 +13,7 @@ from crb.schemas.program import load_program
 
 @contextmanager
 def open_topics(broker: str, program_path: Path | None) -> Iterator[tuple[Log, str]]:
-    """The log and the program's name: without a file, of the program that was active last."""
+    """Yield the open log and the program's name. Without a file, it is the last active program."""
     name = load_program(program_path).name if program_path else None
     with closing(open_log(broker, create=False)) as log:
         if name is None:

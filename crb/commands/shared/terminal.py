@@ -29,7 +29,7 @@ def note(text: str) -> None:
 
 
 def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """The first column is aligned left and the others right. Cells are never read as markup."""
+    """Print a table, with its first column aligned left. Cells are never read as markup."""
     from rich import box
     from rich.console import Console
     from rich.table import Table

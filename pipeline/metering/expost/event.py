@@ -123,7 +123,11 @@ def estimate_event(
     mean_size_kw = use.size_kw[counted].mean()
 
     def group_use(members: Bools, signals: int) -> GroupUse:
-        """Erratic meters respond at the fleet's rate, and users with gaps as its mean user."""
+        """Return the use of one group of signalled users.
+
+        Erratic meters are taken to respond at the fleet's rate, and users with gaps as its mean
+        user.
+        """
         sound, erratic = members & use.sound, members & use.erratic
         assumed_kw = use.size_kw[erratic].sum() + mean_size_kw * (
             signals - (members & counted).sum()

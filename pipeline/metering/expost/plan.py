@@ -18,8 +18,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from crb.pipeline.arrays import Bools, Floats, Ints
-from crb.pipeline.metering.regression import COOLING_ABOVE_C, HEATING_BELOW_C
-from crb.pipeline.metering.weather import Weather
+from crb.pipeline.metering.weather import Weather, heating_and_cooling_degrees
 
 _LEAST_BEFORE_MINUTES, _LEAST_AFTER_MINUTES, _FLANK_MINUTES = 120, 180, 480
 _SEARCHED_DAYS, _MOST_DAYS, _AMPLE_DAYS = 400, 60, 15
@@ -135,7 +134,7 @@ def plan_event(start: int, end: int, inputs: SeasonInputs) -> EventPlan:
     usable &= ~np.isnan(celsius).any(axis=1)
     _require_days(is_like[usable])
     chosen = np.append(0, _most_similar(np.flatnonzero(usable), days, is_like, celsius))
-    degrees = np.hstack([HEATING_BELOW_C - celsius, celsius - COOLING_ABOVE_C]).clip(0)
+    degrees = heating_and_cooling_degrees(celsius)
     return EventPlan(slots, blocks, starts[chosen], days[chosen], is_like[chosen], degrees[chosen])
 
 

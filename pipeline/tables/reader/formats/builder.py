@@ -26,7 +26,10 @@ _MOST_REMARKS = 20  # of a block
 
 
 class SheetBuilder:
-    """With `decimal_points`, a column of plain numbers skips the search for a decimal mark."""
+    """Collects blocks of raw rows into a `Sheet`, leaving out titles, totals and remarks.
+
+    With `decimal_points`, a column of plain numbers skips the search for a decimal mark.
+    """
 
     def __init__(self, layout: Layout, files: Sequence[str], decimal_points: bool) -> None:
         self._layout, self._files, self._decimal_points = layout, tuple(files), decimal_points
@@ -57,7 +60,7 @@ class SheetBuilder:
         self._stacked = Blocks(layout, readings.position, self._files) if readings else None
 
     def add(self, block: pl.DataFrame, files: Ints, rows: Ints) -> None:
-        """Each row comes with its file, as a position in the builder's files, and its number."""
+        """Add a block of rows. `files` has each row's file, by position, and `rows` its number."""
         whole, runs = block, block["0"].rle().struct.unnest()
         if (kinds := name_clutter(block, self._layout, runs["value"])) is not None:
             if self._stacked:
@@ -148,7 +151,7 @@ class SheetBuilder:
         return _categorical(cells.cast(pl.String), dtype)
 
     def _unpivot(self, block: pl.DataFrame, spread: Spread) -> tuple[pl.DataFrame, Ints]:
-        """A row a reading, with its value in the first one's place, and the row it came from."""
+        """Turn readings that stand side by side into a row each. Also return their source rows."""
         first = str(next(each.position for each in self._layout.found if each.column.unit))
         kept = {str(at) for each in self._layout.found for at in each.positions}
         cells = block.select(str(at) for at in spread.labels)

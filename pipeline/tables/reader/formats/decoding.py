@@ -24,7 +24,7 @@ _WESTERN = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byt
 
 
 class Decoder:
-    """Unicode is recognised. Other text is read as `encoding`, or else as Windows-1252."""
+    """Decodes files. Unicode is recognised, and other text is `encoding` or else Windows-1252."""
 
     def __init__(self, encoding: str | None) -> None:
         self._encoding = encoding
@@ -48,7 +48,7 @@ class Decoder:
     def blocks(
         self, source: Source, size: int = BLOCK_BYTES, *, longest: int = MOST_LINE_BYTES
     ) -> Iterator[bytes]:
-        """Each block ends with a line feed, and outside quotes if the file's quotes pair up."""
+        """Yield a file as UTF-8 in blocks of whole lines, cut outside quotes if those pair up."""
         with source.open() as file:
             start = file.read(4096)
             file.seek(3 if start.startswith(codecs.BOM_UTF8) else 0)

@@ -38,7 +38,7 @@ class _Piece:
 
 
 def find_dialect(name: str, head: str, request: ReadRequest, known: Sequence[str]) -> Dialect:
-    """The separator is the one under which the wanted columns appear.
+    """Return the separator under which the wanted columns appear, with the layout that it gives.
 
     `known` is the header of the file before, which spares a search among this one's titles.
     """
@@ -152,7 +152,10 @@ def _batches(
 def _split_quickly(
     pieces: Sequence[_Piece], dialect: Dialect, floats: set[int]
 ) -> pl.DataFrame | None:
-    """None unless each line is one well-formed row, with plain numbers at `floats`."""
+    """Parse the pieces with polars, or return None if they need the slower, more careful parser.
+
+    Polars will do if each line is one well-formed row, with plain numbers in the columns `floats`.
+    """
     text, separator = b"".join(piece.text for piece in pieces), dialect.separator
     if b'"' in text and f'{separator} "'.encode() in text:
         return None

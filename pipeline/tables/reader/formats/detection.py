@@ -39,9 +39,10 @@ _Form = Dialect | Layout | Literal["workbook", "json", "xml", "nem12"]
 def read_sheets(
     sources: Sequence[Source], request: ReadRequest, notes: list[str]
 ) -> Iterator[Sheet]:
-    """Among several files, an empty one is left out, with a line added to `notes`.
+    """Yield a sheet for each run of files with one layout.
 
-    So is one of a kind that often holds something else, if it has none of the columns.
+    Among several files, an empty one is left out, with a line added to `notes`. So is one of a kind
+    that often holds something else, if it has none of the columns.
     """
     failures: list[NoTable] = []
 

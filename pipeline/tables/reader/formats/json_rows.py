@@ -52,7 +52,7 @@ def read_json(name: str, text: bytes) -> Iterator[pl.DataFrame]:
 
 
 def _limit_depth(name: str, text: bytes) -> None:
-    """Checked first, since the parsers recurse. Brackets within strings do not count."""
+    """Raise if the JSON is nested too deeply for the parsers, which recurse."""
     marks = text.replace(b"\\\\", b"").replace(b'\\"', b"").translate(None, _NOT_STRUCTURE)
     outside = re.sub(rb'"[^"\n]*"', b"", marks.replace(b'""', b"")).translate(None, b'"\n')
     depth = 0
@@ -91,7 +91,7 @@ def _load(name: str, text: bytes, line: int) -> Any:
 
 
 def _cells(record: Record) -> Record:
-    """An inner object's values count as the record's: under both names, but for `features`."""
+    """Flatten a record. An inner key is prefixed with its parent's, unless that is `features`."""
     cells: Record = {}
     for key, value in record.items():
         if isinstance(value, dict):
@@ -150,7 +150,10 @@ def _header_for(keys: Sequence[str]) -> str:
 
 
 def _inner_rows(value: Any, units: Any) -> list[Record]:
-    """Rows come as a list of objects or of lists, as a list for each column, or keyed by time."""
+    """Return the rows that a JSON value holds, if any.
+
+    Rows come as a list of objects or of lists, as a list for each column, or keyed by time.
+    """
     if isinstance(value, list):
         if all(isinstance(item, list) for item in value):
             width = len(value[0]) if value else 0

@@ -90,14 +90,17 @@ class Source:
         return len(content) if isinstance(content, bytes) else 0
 
     def most_bytes(self) -> float:
-        """That a packed file may expand to. Those in an archive do not each get the free share."""
+        """Return the most bytes that this file may expand to.
+
+        A small file has a free allowance, but the files in an archive do not each get one.
+        """
         if isinstance(self.content, Member):
             return MOST_EXPANSION * self.stored_bytes()
         return _allowance(self.stored_bytes())
 
 
 class _Unpacked(io.RawIOBase):
-    """A gzip file gives no size that can be trusted, so it is measured as it is read."""
+    """A gzip stream that raises once it has expanded too far. Its stated size cannot be trusted."""
 
     def __init__(self, file: gzip.GzipFile, name: str, most_bytes: float) -> None:
         self._file, self._name, self._most_bytes = file, name, most_bytes
@@ -163,7 +166,7 @@ def tables_in_folder(folder: Path, notes: list[str]) -> list[Source]:
 
 
 def _tables(place: str, inside: Mapping[str, Source], notes: list[str]) -> list[Source]:
-    """Those with a table's extension, and NEM12 files, which often have none."""
+    """Return the files with a table's extension, and NEM12 files, which often have none."""
     tables, others = [], []
     for name, source in inside.items():
         if re.search(r"(^|/)(\.[^./]|~\$|__MACOSX)", name):

@@ -96,7 +96,10 @@ def find_layout(name: str, rows: Rows, request: ReadRequest, known: Sequence[str
 
 
 def _match(head: Head, request: ReadRequest) -> tuple[ReadRequest, list[Found], Spread | None]:
-    """A column's number may be meant for another file, so it counts only where names fall short."""
+    """Match the columns to a header, and return the request that was used with what it found.
+
+    A column's number may be meant for another file, so it counts only where names fall short.
+    """
     options = request.options
     names = {
         name: [
@@ -175,7 +178,7 @@ def _advice(head: Head, absent: Sequence[Column], found: Sequence[Found]) -> str
 
 
 def _is_title(row: Sequence[str], below: Rows) -> bool:
-    """A lone cell such as "Public holidays" heads no table whose rows are wider."""
+    """Return whether a row is a lone cell, such as "Public holidays", above wider rows."""
     return sum(map(bool, row)) == 1 and bool(below) and sum(map(bool, below[0])) > 1
 
 
@@ -187,6 +190,7 @@ def _complete(
     spread: Spread | None,
     request: ReadRequest,
 ) -> Layout:
+    """Return the layout for a header that has matched, with its titles, qualifiers and features."""
     notes = []
     if kwh := next((each for each in found if each.column.name == "kwh" and not spread), None):
         # A block of exports may come first, under a header that names no use.
@@ -253,7 +257,11 @@ def _is_wordy(row: Sequence[str], found: Sequence[Found]) -> bool:
 
 
 def _without_header(rows: Rows, number: int, request: ReadRequest) -> Layout | None:
-    """Columns are taken by number where mapped, and in a series or list of days by content."""
+    """Return the layout of a table that has no header, or None if its columns cannot be found.
+
+    Columns are taken by number where --column gives one, and in a series or list of days by
+    content.
+    """
     sample = [row for row in rows[number : number + SAMPLE_ROWS] if any(row)]
     width, options = len(rows[number]), request.options
     numbered = {

@@ -70,7 +70,7 @@ def _candidates(
 def refuse_rivals(
     head: Head, name: str, rivals: Sequence[int], more_advice: str = ""
 ) -> InputError:
-    """The advice names the column that has the most cells first."""
+    """Return the error for several columns that fit one name. It suggests the fullest first."""
     first, second = rivals[:2]
     choices = [
         option(

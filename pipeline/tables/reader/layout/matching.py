@@ -64,7 +64,7 @@ def match_columns(head: Head, request: ReadRequest) -> tuple[list[Found], Spread
 
 
 def with_unit(head: Head, found: Found, request: ReadRequest) -> Found:
-    """What the file states comes before the name that --column used."""
+    """Return the column with its unit: as the file states it, or else as --column implies."""
     if found.column.unit is None:
         return found
     unit, where = head.unit(found.position, found.column.unit)
@@ -77,7 +77,10 @@ def with_unit(head: Head, found: Found, request: ReadRequest) -> Found:
 def _free(
     head: Head, column: Column, found: Sequence[Found], request: ReadRequest, intervals: list[int]
 ) -> list[int]:
-    """A header that is one column's own name, or is given to it, is no synonym for another."""
+    """Return the positions that a column may still be matched to.
+
+    A header that is another column's own name, or is given to it by --column, is not among them.
+    """
     others = [each for each in request.columns if each is not column]
     own_names = {squeezed(each.name) for each in others}
     given = head.named(
@@ -149,7 +152,7 @@ def _time(
 
 
 def _holding_dates(choices: list[list[int]], head: Head) -> list[list[int]]:
-    """A column called "Holiday" may hold the days or their names."""
+    """Return the choices whose cells are dates. A column called "Holiday" may hold only names."""
     dated = [[at for at in fitting if share_like(DATE, head.sample[:1], at)] for fitting in choices]
     # Without a date or a number below it, a cell such as "Public holidays" is only a title.
     is_title = bool(head.sample) and not any(cell[:1].isdigit() for cell in head.sample[0])

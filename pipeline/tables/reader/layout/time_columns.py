@@ -61,7 +61,7 @@ _TIME_OF_DAY = re.compile(r"(?i)[ t](?!0?0:00(:00(\.0+)?)?$)\d\d?([:.h]\d\d| ?[a
 
 
 def content(head: Head, position: int) -> Content:
-    """A column of midnights counts as dates, since that is how spreadsheets write them."""
+    """Return what a column's cells look like. Midnights count as dates, as in a spreadsheet."""
     cells = head.cells(position)
     if head.holds(_SPREADSHEET_CLOCK, position):
         return "clock"
@@ -79,7 +79,8 @@ def content(head: Head, position: int) -> Content:
 
 
 def side(header: str) -> Literal["start", "end"] | None:
-    """
+    """Return whether a header names the start or the end of an interval, if either.
+
     >>> side("Timestamp (interval ending)"), side("From (date)"), side("From - to")
     ('end', 'start', 'start')
     """
@@ -136,7 +137,7 @@ def find_time(
 def find_event_end(
     head: Head, column: Column, start: Found, free: Sequence[int], options: ReadOptions
 ) -> Found | None:
-    """Where no header says "end": the start's own range, a duration, or a time soon after it."""
+    """Find an event's end where no header says so: in a range, a duration or a later time."""
     if start.time.form == "first":
         return replace(start, column=column, time=replace(start.time, form="last"))
     for at in free:
@@ -159,7 +160,10 @@ def find_event_end(
 
 
 def _choose(head: Head, column: Column, free: Sequence[int]) -> int | None:
-    """A loose name such as "*start*" counts only over cells that look like times."""
+    """Return the position of the header that best fits a column of times, if any does.
+
+    A loose name such as "*start*" counts only over cells that look like times.
+    """
     choices = []
     for name, fitting in candidates(head, column, free):
         if "*" in name:
@@ -182,7 +186,7 @@ def _choose(head: Head, column: Column, free: Sequence[int]) -> int | None:
 
 
 def _only_times(head: Head, column: Column, free: Sequence[int]) -> int | None:
-    """In a series, a lone column of dates is the time under any header, in any language."""
+    """Return the position of a series' only column of dates, whatever its header says."""
     dated = [at for at in free if DATE.match(next(iter(head.cells(at)), ""))]
     dated = [at for at in dated if not any_word(column.excludes).search(phrase(head.header[at]))]
     # Above the header, a title has the same dates below it, but not in the very next row.
@@ -205,7 +209,7 @@ def _counts_on(head: Head, date: int, position: int) -> bool:
 
 
 def _has_only_time_words(header: str) -> bool:
-    """ "Event start (local)" is the event's start, and "Contract start" is not."""
+    """Return whether a header is about the event's time: "Event start", not "Contract start"."""
     rest = without_zone(header)
     for pattern in (_STARTS, _ENDS, _DATES, _CLOCKS):
         rest = pattern.sub("", rest)
@@ -217,7 +221,7 @@ def _has_only_time_words(header: str) -> bool:
 
 
 def _is_length(head: Head, position: int) -> bool:
-    """ "Curtailment hours" is, and so are cells such as "2 hours". "Notice (h)" is not."""
+    """Return whether a column is the event's duration: "Curtailment hours", not "Notice (h)"."""
     text = phrase(head.header[position])
     rest, units = _LENGTH_UNIT.subn("", text)
     if units and rest.strip() and head.holds(NUMBER, position):
@@ -231,7 +235,7 @@ def _is_timely(head: Head, position: int) -> bool:
 
 
 def _counts(head: Head, position: int) -> bool:
-    """An "Interval" that is always 30 is a length, and no period's number."""
+    """Return whether a column numbers the day's periods. An "Interval" always of 30 does not."""
     cells = set(head.cells(position))
     is_constant = len(head.sample) > 24 and len(cells) == 1 and not cells & {"0", "1"}
     is_length = is_constant and "interval" in phrase(head.header[position])
@@ -244,7 +248,10 @@ def _rank(head: Head, position: int) -> tuple[int, bool]:
 
 
 def _holds_zones(head: Head, position: int) -> bool:
-    """Under any header but "Time zone", a short name such as CT or WEST may be a place."""
+    """Return whether a column holds time zones.
+
+    Under any header but "Time zone", a short name such as CT or WEST may be a place instead.
+    """
     cells = head.cells(position)
     are_plain = cells and all(
         find_zone(cell) == cell and re.match(r"UTC|GMT|\w+/", cell) for cell in cells
@@ -300,7 +307,7 @@ def _clock_beside(head: Head, column: Column, date: int, free: Sequence[int]) ->
 
 
 def _date_beside(head: Head, position: int, is_end: bool) -> tuple[int, ...]:
-    """An end time goes with "End date" if there is one, or else with the first date."""
+    """Return the column of dates for a time of day: "End date" for an end, or else the first."""
     others = [at for at in range(len(head.header)) if at != position]
     named = [at for at in others if _DATES.search(phrase(head.header[at]))]
     dated = [at for at in others if content(head, at) == "date"]

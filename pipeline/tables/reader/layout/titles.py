@@ -33,7 +33,10 @@ _ENDING = re.compile(
 
 
 def _zone_in(line: str) -> str | None:
-    """In a sentence, "est" is a word, and "CT" a state, unless the sentence is about times."""
+    """Return the time zone that a line of a title names, if any.
+
+    In a sentence, "est" is a word and "CT" a state, unless the sentence is about times.
+    """
     zone = find_zone(line)
     if zone is None or re.match(r"(?i)utc|gmt|\w+/|.* time", zone):
         return zone
@@ -46,7 +49,7 @@ class Titles:
     name: str = "the title"
 
     def complete(self, found: Found) -> Found:
-        """A title speaks for a column that says nothing of itself."""
+        """Return a column with the unit, zone or end marks that only the title gives."""
         column, time = found.column, found.time
         if column.unit and column.required and found.unit_from in ("", "--column"):
             if unit := self._unit(column):
@@ -70,7 +73,7 @@ class Titles:
         return None
 
     def _zone(self) -> str | None:
-        """An offset comes before a zone's name, since a file that gives both keeps to it."""
+        """Return the zone that the title states, preferring an offset to a zone's name."""
         keyed = [
             ("offset" not in phrase(key), label)
             for key, value in self._pairs()
@@ -112,7 +115,7 @@ class Titles:
         return [", ".join(filter(None, row)) for row in self.rows]
 
     def _pairs(self) -> Iterator[tuple[str, str]]:
-        """A value follows its key after a colon, in the next cell, or in the next row."""
+        """Yield each key and its value, which follows a colon or is in the next cell or row."""
         for row in self.rows:
             for cell in row:
                 if pair := re.fullmatch(r"#?\s*([^:=]+?)\s*[:=]\s*(.+)", cell):

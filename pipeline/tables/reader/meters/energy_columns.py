@@ -66,7 +66,10 @@ def _own_label(head: Head, position: int, uses: Sequence[int]) -> str:
 
 
 def _tier(head: Head, column: Column, position: int, numeric: Sequence[int]) -> int | None:
-    """Energy comes before a likely name, that before power, and all before a running total."""
+    """Return how likely a column is to hold the readings, with 0 the best, or None if it cannot.
+
+    Energy comes before a likely name, that before power, and all before a running total.
+    """
     header, (unit, _) = head.header[position], head.unit(position, KWH)
     text, channel = without_unit(header, unit), channel_of(header)
     is_named = any(fits(text, name) for name in column.synonyms if "*" not in name)
@@ -141,7 +144,7 @@ def _exports(head: Head, numeric: Sequence[int], uses: Sequence[int]) -> list[in
 
 
 def _are_ids(head: Head, positions: Sequence[int]) -> bool:
-    """Meters' ids differ in their digits or in a last letter, and name no channel."""
+    """Return whether headers are meters' ids, which differ only in digits or a last letter."""
     ids = [_id(head.header[at]) for at in positions]
     shapes = {re.sub(r"\d+|(?<=[ _-])[A-Z]$", "0", each) for each in ids}
     are_alike = len(shapes) == 1 or all(re.fullmatch(r"\S*\d{3}\S*", each) for each in ids)
@@ -150,7 +153,8 @@ def _are_ids(head: Head, positions: Sequence[int]) -> bool:
 
 
 def _id(header: str) -> str:
-    """
+    """Return the meter's id in a header, without any unit.
+
     >>> _id("4100017 (kWh)"), _id("home_7_kw")
     ('4100017', 'home_7')
     """

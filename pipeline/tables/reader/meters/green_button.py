@@ -133,7 +133,7 @@ def _rows(name: str, block: _AtomEntry, kind: dict[str, str], user_id: str) -> p
 
 
 def _finest(rows: pl.DataFrame) -> pl.DataFrame:
-    """A feed may give the same use again by the day, by the hour, or as a register's total."""
+    """Keep only the finest readings. A feed may repeat the use by day, by hour or as a total."""
     rows = rows.filter(pl.col("seconds") <= 3600)
     series = ("user_id", "flow", "unit")
     rows = rows.filter(~pl.col("is_total") | pl.col("is_total").all().over(series))

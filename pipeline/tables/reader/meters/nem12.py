@@ -36,7 +36,7 @@ class _Day:
 
 
 def read_nem12(name: str, blocks: Iterable[bytes], notes: list[str]) -> pl.DataFrame:
-    """Where a day was sent twice, the later update holds."""
+    """Return a row for each reading in a NEM12 file. Of a day sent twice, the update holds."""
     days: dict[tuple[str, str, int], _Day] = {}
     stream: list[str] = []
     day, last = None, ""
@@ -96,7 +96,7 @@ def _day(row: list[str], stream: list[str]) -> _Day:
 
 
 def _quality(method: str) -> int:
-    """N is null data. E is a forward estimate, and S and F are substitutes."""
+    """Return a flag's position in _QUALITIES: N is null, E an estimate, S and F substitutes."""
     return {"N": 2, "E": 1, "S": 1, "F": 1}.get(method[:1].upper(), 0)
 
 

@@ -17,7 +17,7 @@ _MOST_LABELS = 10_000  # A column with more holds free text or ids, and no statu
 
 @dataclass
 class Qualifiers:
-    """Keeps track of which were used, so that the rest can be listed."""
+    """Interprets a sheet's further columns, and records which were used so as to list the rest."""
 
     sheet: Sheet
     used: dict[Found, str] = field(default_factory=dict)  # -> what for
@@ -73,7 +73,7 @@ class Qualifiers:
         return pl.int_range(len(texts), eager=True).is_in(marks) & texts.is_not_null()
 
     def channels(self, exports: Sequence[str]) -> dict[str, pl.Series]:
-        """Those of `flow`, `circuit`, `tariff`, `meter` and `account` that the file gives.
+        """Return those of `flow`, `circuit`, `tariff`, `meter` and `account` that the file gives.
 
         `exports` are what --column export gives, where HEADER=LABEL marks rows.
         """

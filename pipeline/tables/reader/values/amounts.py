@@ -176,6 +176,7 @@ def _units_by_row(
 def _assumed(
     sheet: Sheet, found: Found, numbers: pl.Series, is_given: bool, notes: list[str]
 ) -> Unit:
+    """Return the unit to assume for a column that states none, and add a note if it is in doubt."""
     column, files = found.column, sheet.origins.summary()
     unit = cast(Unit, column.unit)
     header = sheet.layout.header[found.position] if sheet.layout.header else found.label
@@ -204,7 +205,7 @@ def _assumed(
 def _without_codes(
     sheet: Sheet, found: Found, numbers: pl.Series, users: pl.Series | None, notes: list[str]
 ) -> pl.Series:
-    """A value such as -999 or 65535 is a code where it lies far outside the other values."""
+    """Blank the missing-value codes, such as -999 or 65535, that lie far from the other values."""
     is_use = found.column.name == "kwh"
     if not (found.column.unit or found.is_feature):
         return numbers

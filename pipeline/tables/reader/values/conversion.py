@@ -57,6 +57,11 @@ class Table:
         """The file and row of one of `frame`'s rows, to start a message: "log.csv, row 7"."""
         return self.origins.where(position)
 
+    def require_rows(self) -> None:
+        """Raise InputError if the table has only a header."""
+        if self.frame.is_empty():
+            raise InputError(f"{self.origins.summary()}: there are no rows below the header")
+
     def flagged(self, name: str) -> pl.Series:
         absent = pl.repeat(False, len(self.frame), eager=True)
         return self.frame[name].fill_null(False) if name in self.frame else absent
@@ -159,17 +164,17 @@ def read_values(sheet: Sheet, request: ReadRequest) -> Table:
     read |= {purpose: each.label for each, purpose in qualifiers.used.items()}
     unused = _unused(sheet, [*kept, *qualifiers.used], qualifiers)
     account = Interpretation(
-        sheet.origins.files,
-        sheet.layout.header,
-        read,
-        unused,
-        unit,
-        times.zone,
-        times.marks,
-        times.has_clock,
-        codes,
-        sheet.stated_ids,
-        times.order,
+        files=sheet.origins.files,
+        header=sheet.layout.header,
+        columns=read,
+        unused=unused,
+        unit=unit,
+        zone=times.zone,
+        marks=times.marks,
+        has_clock=times.has_clock,
+        codes=codes,
+        stated_ids=sheet.stated_ids,
+        date_order=times.order,
     )
     more |= {each.column.name: by_row(*sheet.spellings(each)) for each in of_kind("other")}
     frame = pl.DataFrame({each.column.name: values[each.column.name] for each in kept} | more)

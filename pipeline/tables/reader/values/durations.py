@@ -60,7 +60,8 @@ def _unit_s(word: str) -> float | None:
 
 
 def _seconds(text: str, unit_s: float) -> float | None:
-    """
+    """Return a duration in seconds, or None if it is none. A bare number counts in `unit_s`.
+
     >>> [_seconds(text, 60) for text in ("90", "1:30", "1h30", "pt1h30m", "1,5 hours", "soon")]
     [5400.0, 5400.0, 5400.0, 5400.0, 5400.0, None]
     """

@@ -17,7 +17,10 @@ UNIT_IN_CELL = r"(?i)(\d)\s*([km]?wh?|° ?[cf])$"
 def read_numbers(
     sheet: Sheet, columns: Sequence[Found], options: ReadOptions, notes: list[str]
 ) -> dict[str, pl.Series]:
-    """A feature that is mostly not numbers is left out; anything else must be one or be empty."""
+    """Return the columns as numbers, by name.
+
+    A feature that is mostly not numbers is left out. Any other cell must be a number or empty.
+    """
     values: dict[Found, pl.Series] = {}
     spelled = {}
     for found in columns:

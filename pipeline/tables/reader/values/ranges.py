@@ -17,7 +17,8 @@ _HALF = re.compile(r"(?i)([ap])\.?m")
 
 
 def split_range(text: str) -> tuple[str, str] | None:
-    """
+    """Return the start and the end in a range of times, or None if the text is no range.
+
     >>> split_range("2024-07-18 11-2 PM")
     ('2024-07-18 11 am', '2024-07-18 2 PM')
     """
@@ -37,7 +38,10 @@ def split_range(text: str) -> tuple[str, str] | None:
 
 
 def are_ranges(cells: Sequence[str]) -> bool:
-    """The end of "17:00-04:00" is more likely an offset from UTC, which hardly varies."""
+    """Return whether most cells are ranges of times.
+
+    The end of "17:00-04:00" is more likely an offset from UTC, if it hardly varies between cells.
+    """
     if sum(split_range(cell) is not None for cell in cells) <= len(cells) / 2:
         return False
     tails = [re.search(r"(\d\d):\d\d(?::\d\d)?-(\d\d):(\d\d)$", cell) for cell in cells]

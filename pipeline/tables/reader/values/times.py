@@ -49,9 +49,10 @@ class Times:
 def read_times(
     sheet: Sheet, columns: Sequence[Found], options: ReadOptions, users: pl.Series | None
 ) -> Times:
-    """A stamp comes back null where it is a placeholder for a time that the clocks skipped.
+    """Return the columns as times in UTC.
 
-    A lenient time that cannot be read is left out, unless --column asked for it.
+    A stamp comes back null where it is a placeholder for a time that the clocks skipped. A lenient
+    time that cannot be read is left out, unless --column asked for it.
     """
     spare = [
         each

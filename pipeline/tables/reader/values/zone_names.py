@@ -42,7 +42,8 @@ _ZONE = re.compile(
 
 
 def find_zone(text: str) -> str | None:
-    """
+    """Return the part of a text that names a time zone, if any does.
+
     >>> [find_zone(text) for text in ("utc_timestamp", "Time (UTC+01:00)", "Local time")]
     ['utc', 'UTC+01:00', None]
     """
