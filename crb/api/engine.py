@@ -74,7 +74,16 @@ class Engine:
             broker: Kafka's host:port, or the embedded log's path. The default is the environment's
                 CRB_BROKER, or else "crb.db".
 
-        For example, `crb.Engine.open("summer.toml", broker="crb.db").users()`.
+        Here a command enrolls a user on an embedded log, and the copy knows of them:
+
+        >>> import crb, pathlib, subprocess, sys, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     program, log = pathlib.Path(folder, "trial.toml"), pathlib.Path(folder, "crb.db")
+        ...     _ = program.write_text('name = "trial"\\nbudget = 1\\ncontexts.labels = ["hot"]')
+        ...     command = ["crb", "produce", "enrollments", "--program", program, "--broker", log]
+        ...     _ = subprocess.run([sys.executable, "-m", *command], input=b"user_id\\nana\\n")
+        ...     crb.Engine.open(program, broker=log).users()["user_id"].to_list()
+        ['ana']
         """
         from crb.consumers.queries.engine_copy import copy_engine
         from crb.pipeline.transport.connect import open_log, require_program

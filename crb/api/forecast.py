@@ -53,6 +53,11 @@ class Forecast:
     >>> _, _, promised_kw, expected_kw = forecast.table.row(0)
     >>> 8 < promised_kw < expected_kw < 11
     True
+    >>> forecast.as_json()["eligible"]
+    40
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     forecast.plot(f"{folder}/bid.svg")
     """
 
     def __init__(self, offer: Offer, signals: Iterable[int], confidence: Iterable[float]) -> None:

@@ -94,10 +94,12 @@ class Problem:
 
     @property
     def contexts(self) -> int:
+        """G, the number of contexts."""
         return len(self.initial_context)
 
     @property
     def states(self) -> int:
+        """S, the number of states that each user has."""
         return len(self.initial_states)
 
 
