@@ -10,7 +10,7 @@ from crb.pipeline.engine.calendar import Calendar
 from crb.pipeline.engine.revisions import SIGNALS_WERE_SENT, is_correction
 from crb.pipeline.records.event import Event
 from crb.pipeline.transport.feed import read_topic
-from crb.pipeline.transport.log import Log
+from crb.pipeline.transport.log import Log, TransportError
 from crb.pipeline.transport.newest import decision_summaries
 from crb.pipeline.transport.topics import topic_name
 from crb.schemas.errors import InputError, describe
@@ -61,6 +61,26 @@ def next_revision(
         if new.announced_us > old.start_us and not is_correction(program, old, new):
             raise InputError(SIGNALS_WERE_SENT)
     return revised
+
+
+def conflicting_events(log: Log, program: Program, published: list[Context]) -> list[str]:
+    """Return the ids of the published events that contradict an earlier announcement.
+
+    The decider refuses those. The list is empty if the topic cannot be read, as when a
+    producer's login may only write.
+    """
+    calendar, conflicts = Calendar(program), []
+    with suppress(TransportError):
+        for record in read_topic(log, topic_name(program.name, "contexts")):
+            with suppress(Refused):
+                calendar.announce(parse(Context, record.value), 0)
+        for context in published:
+            try:
+                calendar.announce(context, 0)
+            except Refused as refusal:
+                if refusal.reason == "conflict":
+                    conflicts.append(context.event_id)
+    return conflicts
 
 
 def _contexts_of(log: Log, program: Program, event_id: str) -> tuple[dict[int, Context], Calendar]:

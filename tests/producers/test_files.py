@@ -91,6 +91,17 @@ def test_a_bad_feature_costs_no_opt_out(crb):
     assert "Rows: 1." in result.stderr
 
 
+def test_an_id_that_is_used_again_gets_a_warning_but_a_repeat_does_not(crb):
+    crb("init", "p.toml")
+
+    def announce(day):
+        rows = f"event_id,start,end,temperature_c\na,{day}T17:00Z,{day}T19:00Z,30"
+        return crb("produce", "contexts", "--program", "p.toml", stdin=rows).stderr
+
+    assert "Warning" not in announce("2035-07-01") + announce("2035-07-01")
+    assert "the decider will refuse a," in announce("2035-07-02")
+
+
 REVISED = "event,start,end,context,revision,cancelled|a,2024-07-18T17:00Z,2024-07-18T19:00Z,hot,,no"
 
 

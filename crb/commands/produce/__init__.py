@@ -11,6 +11,12 @@ from crb.commands.shared import options, terminal
 from crb.commands.shared.file_options import file_options
 from crb.pipeline.tables.read_options import ReadOptions
 
+_JOBS = {
+    "contexts": "Announce events",
+    "enrollments": "Enroll users, or take them out",
+    "observations": "Publish the users' observed states",
+    "outcomes": "Publish each user's reduction in an event",
+}
 _COLUMNS = {
     "contexts": "event_id, start, end, and context or the features of the program's bins; "
     "optional announced_at, budget, mode, target_kw, confidence, zones (several in one cell, "
@@ -39,7 +45,7 @@ def command() -> None:
 def _from_file(kind: str) -> click.Command:
     @click.command(
         kind,
-        help=f"""Publish {kind} from FILE, or from standard input.
+        help=f"""{_JOBS[kind]}, from FILE or standard input.
 
         Columns: {_COLUMNS[kind]}. If any row is bad, nothing is published.
 
@@ -53,9 +59,11 @@ def _from_file(kind: str) -> click.Command:
     @options.broker
     @file_options
     def publish(file: Path, program_path: Path, broker: str, read_options: ReadOptions) -> None:
+        from crb.pipeline.tables.wording import some
         from crb.pipeline.transport.connect import open_log
         from crb.producers.files import load_messages
         from crb.producers.publisher import Publisher
+        from crb.producers.revisions import conflicting_events
         from crb.schemas.program import load_program
 
         program = load_program(program_path)
@@ -67,7 +75,13 @@ def _from_file(kind: str) -> click.Command:
             publisher.contexts(loaded.contexts)
             for batch in loaded.batches:
                 publisher.batch(batch)
-        terminal.note(f"Published to {program.name}.{kind} on {broker}. Rows: {loaded.rows:,}.")
+            terminal.note(f"Published to {program.name}.{kind} on {broker}. Rows: {loaded.rows:,}.")
+            if loaded.contexts and (ids := conflicting_events(log, program, loaded.contexts)):
+                terminal.note(
+                    f"Warning: the decider will refuse {some(ids)}, which was announced before "
+                    "with other details. Give a new event an id of its own, or change the "
+                    "earlier one with `crb produce revise`."
+                )
 
     return publish
 
