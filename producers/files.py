@@ -105,7 +105,7 @@ def load_messages(
     frame = table.frame
     stamp = "announced_at" if kind == "contexts" else "observed_at"
     if stamp not in frame or frame[stamp].has_nulls():
-        notes.append(f"Where {stamp} is not given, it is now: {now:%Y-%m-%d %H:%M:%S} UTC.")
+        notes.append(f"Rows with no {stamp} are dated now, {now:%Y-%m-%d %H:%M:%S} UTC.")
         given = pl.col(stamp) if stamp in frame else pl.lit(None, pl.Datetime("us", "UTC"))
         default = pl.lit(now)
         if kind == "contexts" and "mode" in frame:  # A past event was announced by its start.

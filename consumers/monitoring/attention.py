@@ -30,7 +30,7 @@ def needs_attention(status: ProgramStatus, now: datetime) -> list[str]:
         items.append("The solver did not converge for the last model; see `crb status --verbose`.")
     if status.dead_letters:
         counts = ", ".join(f"{count:,} {reason}" for reason, count in status.dead_letters.items())
-        items.append(f"Some records were refused ({counts}). `crb dead-letters` lists them.")
+        items.append(f"Some records were refused ({counts}). See `crb dead-letters list`.")
     return list(dict.fromkeys(items))
 
 
@@ -44,7 +44,7 @@ def _of_workers(status: ProgramStatus) -> Iterator[str]:
     for role, command in _COMMANDS.items():
         own = [each for each in workers if each.role == role]
         if status.is_live and own and all(x.state == "stopped" and not x.error for x in own):
-            yield f"The {role} is not running. Start it with `{command}`."
+            yield f"The {role} is not running. Start it with `{command} --program FILE`."
     yield from status.log.warnings
 
 

@@ -73,7 +73,7 @@ def read_signal_list(
         before = next(earlier, holding.model_copy(update={"selected": []}))
     is_moved = (before.start, before.end) != (holding.start, holding.end)
     if is_moved and holding.selected:
-        notes.append("the event's times have changed, so everyone on the whole list must be told")
+        notes.append("the event has moved, so tell the new times to every selected user")
     if holding.missed:
         notes += holding.notes
     times_ms = [ms for revision, ms in announced.values() if revision == holding.revision]

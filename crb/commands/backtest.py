@@ -169,7 +169,7 @@ def _print_details(budget: "BudgetResult") -> None:
         words = METHOD_WORDS[method]
         sentences.append(f"Method: {words}. Effective sample sizes: {', '.join(sizes)}.")
     sentences.append(
-        "Gains are over not signalling, in the states that the log's own signals produced. "
+        "A gain is what signals save, with each user as tired as the log's own signals left them. "
         "Intervals are 95%."
     )
     if Method.EX_POST in budget.methods:

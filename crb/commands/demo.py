@@ -79,6 +79,7 @@ def _summarise(result: "DemoResult") -> None:
         ["events", *policies, f"from random to {best}"],
         rows,
     )
+    click.echo(f"The bar shows how much of the gap from random to {best} the learner has closed.")
     if LARGEST in policies and (best_kwh := result.whole.kwh[best]) > 0:
         learner, largest = (result.whole.kwh[name] / best_kwh for name in (LEARNER, LARGEST))
         click.echo(
@@ -86,7 +87,8 @@ def _summarise(result: "DemoResult") -> None:
         )
     if forecasts := sum(each.expected_kwh_low is not None for each in result.decisions):
         click.echo(
-            f"Its 90% intervals held the true savings in {result.held} of {forecasts} events."
+            f"Its 90% intervals held the true savings in {result.held} of {forecasts} events "
+            "that had a forecast."
         )
         if result.held < 0.8 * forecasts:
             click.echo(
@@ -96,7 +98,7 @@ def _summarise(result: "DemoResult") -> None:
     known = {"learned": LEARNER, "true model": INDEX}
     prices = {title: result.multipliers[name] for title, name in known.items() if name in policies}
     terminal.print_table(
-        "λ*, the kWh that a signal must earn to deserve its slot",
+        "The price of a signal (λ*): the kWh that it must gain to be worth sending",
         ["context", *prices],
         [[name, *(f"{each[name]:.2f}" for each in prices.values())] for name in prices["learned"]],
     )

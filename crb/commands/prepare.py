@@ -9,7 +9,7 @@ from crb.commands.shared import options, terminal
 from crb.commands.shared.metering_options import metering_options, metering_settings
 from crb.commands.shared.prose import print_paragraph
 
-_MOST_USERS_SHOWN = 40
+_MOST_USERS_SHOWN = 10
 _MOST_FILES_SHOWN = 20
 _LEFT_OUT = {
     "missing_value_codes": "missing-value codes",
@@ -124,7 +124,7 @@ def _print(summary: dict[str, Any], out: Path) -> None:
         rows.append([f"{len(users) - len(rows):,} more (see --json)", "", "", "", ""])
     rows.append(row("all", summary["rows"] - summary["unknown_reductions"], summary))
     terminal.print_table(
-        f"What {summary['baseline']} shows on days with no event, the largest bias first",
+        f"Error of the {summary['baseline']} baseline on days with no event, largest bias first",
         ["user", "events measured", "signals", "bias, kWh", "noise, kWh"],
         rows,
     )
@@ -133,8 +133,8 @@ def _print(summary: dict[str, Any], out: Path) -> None:
     causes = _LEFT_OUT | FAULTS
     if counts := [f"{n:,} {causes[why]}" for why, n in summary["readings_left_out"].items() if n]:
         click.echo(f"Left out {', '.join(counts)}.")
+    net = ", net of the load that moved" * (summary["saving"] == "net")
     click.echo(
-        f"Wrote {out}: {summary['events']:,} events by {summary['users']:,} users, with the "
-        f"{summary['saving']} saving. Gaps leave "
+        f"Wrote {out}: {summary['events']:,} events by {summary['users']:,} users{net}. Gaps leave "
         f"{summary['unknown_reductions']:,} of {summary['rows']:,} reductions unknown."
     )

@@ -77,5 +77,6 @@ def command(
     signals, as_logged = sum(e.signals for e in events), sum(e.as_logged for e in events)
     click.echo(f"Replayed {log_path} as program {program.name} on {broker}:")
     facts = {name.replace("_", " "): f"{count:,}" for name, count in counts.items()}
-    terminal.print_facts(facts | {"signals": f"{signals:,}, of which {as_logged:,} as in the log"})
+    facts["signals"] = f"{signals:,}, of which {as_logged:,} were also sent in the log"
+    terminal.print_facts(facts)
     click.echo("`crb tail decisions` lists who was selected; `crb backtest` says what it is worth.")

@@ -146,6 +146,7 @@ def _print(report: "ImpactReport") -> None:
             for hour in report.average_event.hours
         ],
     )
+    click.echo("The reference is what the signalled users would have used without a signal.\n")
     if report.zones:
         zones = [
             [x.zone or "(no zone)", f"{x.signals:,}", _cell(x.impact_kw), _cell(x.kwh_per_signal)]
@@ -155,10 +156,15 @@ def _print(report: "ImpactReport") -> None:
         terminal.print_table("By zone", headers, _cut_short(zones))
     if report.control_shares:
         terminal.print_table(
-            "The margins that a season like this would have with a control group",
+            "The margins of error that a season like this would have with a control group",
             ["control share", "signals an event", "an event, kW", "season, kWh a signal"],
             control_share_cells(report),
         )
+        print_paragraph(
+            "A control group may widen the margins, but it needs no assumption about the weather "
+            "or about who was signalled."
+        )
+        click.echo()
     if placebo := report.placebo:
         outcome = "passed" if placebo.passed else "FAILED"
         print_paragraph(f"The placebo check {outcome}. {placebo_sentence(placebo)}")
@@ -166,8 +172,11 @@ def _print(report: "ImpactReport") -> None:
 
 def _print_events(report: "ImpactReport") -> None:
     zone = ZoneInfo(report.local_zone)
-    is_program = any(event.target_kw or event.forecast_kw for event in report.events)
-    columns = {"target": "target_kw", "forecast": "forecast_kw"} if is_program else {}
+    columns = {
+        title: name
+        for title, name in (("target", "target_kw"), ("forecast", "forecast_kw"))
+        if any(getattr(event, name) for event in report.events)
+    }
     columns = columns or {"reference": "reference_kw"}
     rows = [
         [

@@ -91,7 +91,9 @@ def command(
                 break
             time.sleep(_LOOK_AGAIN_S)
     if found.state == "unknown":
-        raise InputError(f"program {name} has no event {event_id!r}")
+        raise InputError(
+            f"program {name} has no event {event_id!r}; `crb tail contexts` lists its events"
+        )
     notes = list(found.notes)
     if found.decision:
         frame = _rows(found, zone, changes or since_revision is not None)
@@ -137,7 +139,7 @@ def _verdict(found: "SignalList", event_id: str, zone: str) -> str:
     if decision is None or found.state == "missed":
         return f"{event_id} was missed. Signal nobody."
     if found.state == "cancelled":
-        return f"{event_id} is cancelled. Signal nobody; --changes lists who must be told."
+        return f"{event_id} is cancelled. Signal nobody. Add --changes to list the users to tell."
     sentences = [
         f"{event_id}, revision {decision.revision}: signal {counted(len(found.selected), 'user')} "
         f"from {terminal.local_time(decision.start, zone)} "

@@ -7,7 +7,7 @@ import click
 from crb.commands.shared import options, terminal
 from crb.commands.shared.prose import print_paragraph
 from crb.commands.shared.terminal import figure
-from crb.pipeline.tables.wording import some
+from crb.pipeline.tables.wording import counted, some
 
 if TYPE_CHECKING:
     from crb.consumers.monitoring.status import ProgramStatus
@@ -51,8 +51,7 @@ def command(program_path: Path | None, broker: str, verbose: bool, as_json: bool
         _decision(decision, "Next event" if status.next_event else "Last decision", zone)
     if status.report and status.report.events:
         _results(status.report)
-    else:
-        click.echo()
+    click.echo()
     _overview(status, verbose)
     if verbose and status.model:
         _model(status.model)
@@ -94,9 +93,9 @@ def _decision(last: "DecisionSummary", title: str, zone: str) -> None:
     if last.zones:
         facts["zones"] = ", ".join(last.zones)
     if last.at_limit is not None:
-        facts["at their limit"] = f"{last.at_limit:,}"
+        facts["at their limit"] = counted(last.at_limit, "user")
     if last.events_expected is not None:
-        facts["limits planned for"] = f"{last.events_expected:.1f} more events"
+        facts["events to come"] = f"about {last.events_expected:.1f}, for which signals are kept"
     terminal.print_facts(facts | ({"notes": "; ".join(last.notes)} if last.notes else {}))
 
 

@@ -183,7 +183,8 @@ class InputReader:
             )
         if regions and not region:
             self.notes.append(
-                f"took only national holidays; {country}-{regions[0]} would add a region's"
+                f"took only the national holidays of {country}; to add a region's, give its code, "
+                f"such as {country}-{regions[0]}"
             )
         return holidays.country_holidays(country, subdiv=chosen)
 

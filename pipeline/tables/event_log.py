@@ -9,6 +9,7 @@ from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints
 from crb.pipeline.tables import columns
 from crb.pipeline.tables.frames import TableSource
 from crb.pipeline.tables.read_options import ReadOptions
+from crb.pipeline.tables.reader.layout.finding import NoTable
 from crb.pipeline.tables.table import Table, number_labels, read_table
 from crb.schemas.errors import InputError
 from crb.schemas.fields import HOUR_US
@@ -65,14 +66,18 @@ class EventLog:
 
 def read_event_log(source: TableSource, options: ReadOptions) -> EventLog:
     wanted = (columns.EVENT_ID, columns.USER_ID, *_BY_EVENT, *_BY_USER, ANNOUNCED_AT, _OBSERVED_AT)
-    table = read_table(
-        source,
-        (*wanted, *OUTCOME_FLAGS),
-        options,
-        features=True,
-        categorical=True,
-        role="event log",
-    )
+    try:
+        table = read_table(
+            source,
+            (*wanted, *OUTCOME_FLAGS),
+            options,
+            features=True,
+            categorical=True,
+            role="event log",
+        )
+    except NoTable as error:
+        advice = "If you have meter readings and a calendar, `crb prepare` makes an event log."
+        raise InputError(f"{error}\n{advice}") from None
     notes = list(table.notes)
     table = _in_kwh(heed_outcome_flags(table, notes))
     ex_post = [name for name in EX_POST if name in table.features and _is_filled(table.frame, name)]

@@ -31,7 +31,13 @@ def require_program(log: Log, broker: str, name: str) -> None:
     """Refuse a log that lacks the program's topics, or holds only an unfinished copy of them."""
     require_finished_copy(log, name, broker)
     if topic_name(name, "contexts") not in log.topics():
-        raise InputError(f"{broker} has no topics of program {name!r}; check --broker")
+        raise InputError(f"{broker} has no topics of program {name!r}. {_where_to_look(broker)}")
+
+
+def _where_to_look(broker: str) -> str:
+    if broker.endswith(".db") and not Path(broker).expanduser().is_absolute():
+        return "Run the command in the folder where the workers run, or give their log as --broker"
+    return "Check --broker, or CRB_BROKER"
 
 
 def _log_file(broker: str, create: bool, option: str) -> Path:
@@ -41,7 +47,7 @@ def _log_file(broker: str, create: bool, option: str) -> Path:
     if create:
         path.parent.mkdir(parents=True, exist_ok=True)
     elif not path.exists():
-        raise InputError(f"there is no log at {broker}: check --broker, or CRB_BROKER")
+        raise InputError(f"there is no log at {broker}. {_where_to_look(broker)}")
     return path
 
 

@@ -66,6 +66,10 @@ class _Budget(click.ParamType[float]):
         from crb.schemas.fields import checked_budget
 
         try:
+            float(value)
+        except ValueError:
+            self.fail("give a number of signals such as 200, or a share such as 0.25", param, ctx)
+        try:
             return checked_budget(value)
         except ValueError as error:
             self.fail(str(error), param, ctx)

@@ -181,4 +181,4 @@ def test_a_moved_event_has_no_changes_of_users_but_says_that_all_must_be_told(pr
     program.decide(1, **program.live())
     program.decide(1, **program.live(START + timedelta(hours=1), revision=1))
     assert program.changes("--changes") == {}
-    assert "everyone on the whole list must be told" in program.printed.stderr
+    assert "tell the new times to every selected user" in program.printed.stderr
