@@ -35,12 +35,8 @@ _MOST_ROWS_SHOWN = 100
     metavar="FILE",
     help="Write a page (.html), a workbook (.xlsx) or .json. Repeatable.",
 )
-@click.option(
-    "--state-dir",
-    type=options.FOLDER,
-    default="crb-state",
-    show_default=True,
-    help="Where `crb measure` keeps the readings of files that have since been moved away.",
+@options.state_dir(
+    "Where `crb measure` keeps the readings of files that have since been moved away."
 )
 @metering_options
 @options.as_json

@@ -57,6 +57,13 @@ def poll_seconds(help_text: str) -> Callable[[Any], Any]:
     )
 
 
+def state_dir(help_text: str) -> Callable[[Any], Any]:
+    """Return the option that names the folder of the workers' checkpoints and caches."""
+    return click.option(
+        "--state-dir", type=FOLDER, default="crb-state", show_default=True, help=help_text
+    )
+
+
 class _Budget(click.ParamType[float]):
     name = "budget"
 

@@ -18,13 +18,7 @@ if TYPE_CHECKING:
 _OPTIONS = (
     options.program,
     options.broker,
-    click.option(
-        "--state-dir",
-        type=options.FOLDER,
-        default="crb-state",
-        show_default=True,
-        help="Where the checkpoint is kept. Workers and programs may share it.",
-    ),
+    options.state_dir("Where the checkpoint is kept. Workers and programs may share it."),
     click.option(
         "--metrics-port",
         type=click.IntRange(1, 65535),
