@@ -95,8 +95,7 @@ def load_messages(
     else:
         table = read_table(source, _COLUMNS[kind], options)
     notes = list(table.notes)
-    if table.frame.is_empty():
-        raise InputError(f"{table.origins.summary()}: there are no rows below the header")
+    table.require_rows()
     if kind == "outcomes":
         table = heed_outcome_flags(table, notes)
     elif kind == "contexts":
@@ -133,7 +132,10 @@ def load_messages(
 
 
 def _beside_bins(program: Program) -> list[Column]:
-    """A header that the program's bins ask for stays a feature."""
+    """Return the columns of a file of events, less the headers that the program's bins use.
+
+    Those headers stay features.
+    """
     bins = {name.replace("_", " ") for name in program.contexts.bins or ()}
     return [
         replace(each, synonyms=tuple(name for name in each.synonyms if name not in bins))
@@ -143,7 +145,10 @@ def _beside_bins(program: Program) -> list[Column]:
 
 
 def _with_cancellations(table: Table, notes: list[str]) -> Table:
-    """Only a revision can call an event off. Its row may leave the times to the event's others."""
+    """Turn rows flagged as cancelled into cancellations, and drop events that were never held.
+
+    Only a revision can call an event off. Its row may leave the times to the event's other rows.
+    """
     is_first = pl.col("revision").fill_null(0) == 0 if "revision" in table.frame else pl.lit(True)
     cancelled = pl.col("is_cancelled").fill_null(False)
     never_held = is_first & (is_first & cancelled).any().over("event_id")

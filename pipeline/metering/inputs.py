@@ -49,7 +49,7 @@ _LONGEST_EVENT_DAYS = 14
 
 @dataclass
 class InputReader:
-    """Reads each with the same options, and keeps what there is to say of them."""
+    """Reads the calendar, signals, weather and holidays with one set of options."""
 
     options: ReadOptions
     notes: list[str] = field(default_factory=list)
@@ -85,7 +85,7 @@ class InputReader:
         return events
 
     def signals(self, source: TableSource, events: pl.DataFrame | None) -> pl.DataFrame:
-        """event_id, user_id, signalled, and any propensity, state and cohort. No pair is twice."""
+        """Return a row for each event and user: signalled, and any propensity, state or cohort."""
         table = self._read(source, "signals", SIGNAL_COLUMNS, may_be_empty=True)
         table = table.without(table.frame["event_id"].is_in(self.cancelled))
         signalled = ~table.flagged("is_not_signalled")
@@ -207,8 +207,8 @@ class InputReader:
             among_others=True,
             others=features,
         )
-        if table.frame.is_empty() and not may_be_empty:
-            raise InputError(f"{table.origins.summary()}: there are no rows below the header")
+        if not may_be_empty:
+            table.require_rows()
         self.notes += table.notes
         self.interpretations[role] = table.interpretations
         return table

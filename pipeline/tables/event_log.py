@@ -37,7 +37,10 @@ _MOST_CELLS = 250_000_000
 
 @dataclass(frozen=True)
 class EventLog:
-    """Events are sorted by start and id, and users by id. A column that is all empty is None."""
+    """A past program's signals and outcomes, as grids of T events by N users.
+
+    Events are sorted by start and id, and users by id. A column that is all empty is None.
+    """
 
     event_ids: tuple[str, ...]  # [T]
     user_ids: tuple[str, ...]  # [N]
@@ -119,35 +122,46 @@ def read_event_log(source: TableSource, options: ReadOptions) -> EventLog:
     if _is_filled(frame, "observed_at"):
         given = frame["observed_at"].dt.epoch("us").fill_null(UNKNOWN).to_numpy()
         observed_us = grid(np.where(given < 0, given, np.maximum(given, end_us[event])), UNKNOWN)
+    announced_us = in_zones = None
+    if "announced_at" in events:
+        announced_us = events["announced_at"].dt.epoch("us").to_numpy()
+    if "in_zones" in filled:
+        in_zones = grid(frame["in_zones"].fill_null(True).to_numpy(), True)
+    state_labels, states = labelled("state")
+    cohort_labels, cohorts = labelled("cohort")
     return EventLog(
-        tuple(events["event_id"]),
-        user_ids,
-        events["start"].dt.epoch("us").to_numpy(),
-        end_us,
-        tuple(events["context"]) if "context" in events else None,
-        {name: events[name].to_numpy() for name in table.features if name in events},
-        grid(np.ones(len(frame), np.bool_), False),
-        grid(frame["signalled"].to_numpy(), False),
-        grid(frame["reduction_kwh"].to_numpy(), np.nan),
-        numbers("baseline_bias_kwh"),
-        numbers("baseline_noise_kwh"),
-        numbers("propensity"),
-        *labelled("state"),
-        *labelled("cohort"),
-        tuple(notes),
-        observed_us,
-        events["announced_at"].dt.epoch("us").to_numpy() if "announced_at" in events else None,
-        grid(frame["load_kw"].to_numpy(), np.nan) if has_loads else None,
-        grid(frame["in_zones"].fill_null(True).to_numpy(), True) if "in_zones" in filled else None,
+        event_ids=tuple(events["event_id"]),
+        user_ids=user_ids,
+        start_us=events["start"].dt.epoch("us").to_numpy(),
+        end_us=end_us,
+        contexts=tuple(events["context"]) if "context" in events else None,
+        features={name: events[name].to_numpy() for name in table.features if name in events},
+        present=grid(np.ones(len(frame), np.bool_), False),
+        signalled=grid(frame["signalled"].to_numpy(), False),
+        reduction_kwh=grid(frame["reduction_kwh"].to_numpy(), np.nan),
+        baseline_bias_kwh=numbers("baseline_bias_kwh"),
+        baseline_noise_kwh=numbers("baseline_noise_kwh"),
+        propensity=numbers("propensity"),
+        state_labels=state_labels,
+        states=states,
+        cohort_labels=cohort_labels,
+        cohorts=cohorts,
+        notes=tuple(notes),
+        observed_us=observed_us,
+        announced_us=announced_us,
+        load_kw=grid(frame["load_kw"].to_numpy(), np.nan) if has_loads else None,
+        in_zones=in_zones,
         ex_post_kwh=numbers("ex_post_kwh"),
         ex_post_error_kwh=numbers("ex_post_error_kwh"),
     )
 
 
 def heed_outcome_flags(table: Table, notes: list[str]) -> Table:
-    """Cancelled rows go, and a missing outcome is unknown. `signalled` outranks other columns."""
-    if table.frame.is_empty():
-        raise InputError(f"{table.origins.summary()}: there are no rows below the header")
+    """Drop the rows flagged as cancelled, and blank the reductions flagged as missing.
+
+    Where another column disagrees with `signalled`, that column wins, with a note.
+    """
+    table.require_rows()
     table = table.without(table.flagged("is_cancelled"))
     if table.frame.is_empty():
         raise InputError(f"{table.origins.summary()}: every row is cancelled")
@@ -165,7 +179,7 @@ def heed_outcome_flags(table: Table, notes: list[str]) -> Table:
 
 
 def _in_kwh(table: Table) -> Table:
-    """A reduction in kW is the mean over its event."""
+    """Convert any reductions in kW, which are means over their event, to kWh."""
     if "is_power" not in table.frame:
         return table
     if not _is_filled(table.frame, "end"):
@@ -176,7 +190,7 @@ def _in_kwh(table: Table) -> Table:
 
 
 def _has_users_loads(table: Table) -> bool:
-    """A `load_kw` that is the same for all in each event is the event's, such as the grid's."""
+    """Return whether `load_kw` differs between users. If it does not, it is the event's own."""
     if "load_kw" not in table.features:
         return False
     load = pl.col("load_kw")
@@ -242,7 +256,7 @@ def list_events(table: Table, notes: list[str]) -> pl.DataFrame:
 
 
 def require_agreement(table: Table, cell: Ints, names: list[str], notes: list[str]) -> None:
-    """Rows for the same user and event, which share a `cell`, must say the same under `names`."""
+    """Raise if rows for one user and event, which share a `cell`, differ in any of `names`."""
     rows = np.arange(len(cell), dtype=np.int32)
     first = np.empty(cell.max(initial=0) + 1, np.int32)
     first[cell[::-1]] = rows[::-1]
