@@ -71,7 +71,7 @@ class CoreEngine:
         self._store = EvidenceStore(runner or Runner())
         self._screen = Screen()
         self.calendar = Calendar(program)
-        self.users = Users(program, self.calendar, decides, place)
+        self.users = Users(program, self.calendar, decides)
         self.history = History(program, self.calendar, self.users, decides, learns, place)
         self.pending = PendingOutcomes(self.calendar, program.lateness_us)
         self.history.keeps_details = keeps_details

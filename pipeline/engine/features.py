@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints, Place, Saved, in_memory
+from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints, Saved
 from crb.pipeline.engine.columns import BadRows
+from crb.pipeline.records.compressed_facts import CompressedFacts
 from crb.pipeline.records.features import LOAD_KW, UserFeatures, label_code, number_codes
-from crb.pipeline.records.timeline import Horizons, Timeline, pack_facts
+from crb.pipeline.records.timeline import Horizons, pack_facts
 from crb.schemas.fields import MAX_FEATURES, MAX_ID_LENGTH, MAX_KWH
 
 _END_OF_TIME = 2**62
@@ -20,16 +21,14 @@ class FeatureStore:
     A feature keeps its value until an enrollment names it again.
     """
 
-    def __init__(self, saved: Saved | None = None, place: Place = in_memory) -> None:
-        self._timelines = {name: Timeline(facts) for name, facts in (saved or {}).get("named", ())}
-        self._place = place
-        # Each timeline's size when it was last placed, and when it last forgot.
-        self._placed = {name: timeline.size for name, timeline in self._timelines.items()}
-        self._thinned: dict[str, int] = {}
-        self._in_use: dict[str, int] = {}  # Its size when it was last found to hold a value.
+    def __init__(self, saved: Saved | None = None) -> None:
+        named = (saved or {}).get("named", ())
+        self._facts = {name: CompressedFacts.restore(facts) for name, facts in named}
+        self._thinned: dict[str, int] = {}  # How many facts a feature had when it last forgot.
+        self._in_use: dict[str, int] = {}  # How many when it was last found to hold a value.
 
     def save(self) -> Saved:
-        return {"named": [(name, self._in_place(name).facts) for name in self._timelines]}
+        return {"named": [(name, facts.save()) for name, facts in self._facts.items()]}
 
     def take(
         self, features: Any, users: Ints, observed_us: Ints, received_us: Ints
@@ -66,9 +65,7 @@ class FeatureStore:
             if not bad.all():
                 good = rows[~bad]
                 facts = pack_facts(users[good], observed_us[good], received_us[good], codes[~bad])
-                self._timelines.setdefault(name, Timeline()).add(facts)
-                if self._timelines[name].size > 2 * self._placed.get(name, 0):
-                    self._in_place(name)
+                self._facts.setdefault(name, CompressedFacts()).add(facts)
         refused[slice(None) if problem_of_all else list(problems)] = True
 
         def why_refused(row: int) -> str:
@@ -81,9 +78,9 @@ class FeatureStore:
     ) -> UserFeatures:
         """Return these users' features as known at `known_us`: all of them, or only the `names`."""
         codes = {}
-        for name in self._timelines:
+        for name in self._facts:
             if names is None or name in names:
-                facts = self._in_place(name).in_force(known_us, known_us, live)
+                facts = self._facts[name].timeline().in_force(known_us, known_us, live)
                 everyone = np.full(
                     max(facts["row"].max(initial=0), users.max(initial=0)) + 1, UNKNOWN
                 )
@@ -101,24 +98,19 @@ class FeatureStore:
 
         Only features with new values are thinned, which is enough to bound the memory.
         """
-        for name, timeline in self._timelines.items():
-            if timeline.size != self._thinned.get(name):
+        for name, facts in self._facts.items():
+            if facts.size != self._thinned.get(name):
+                timeline = facts.timeline()
                 timeline.forget_before(horizons)
-                self._thinned[name] = self._in_place(name).size
+                if timeline.size < facts.size:
+                    self._facts[name] = CompressedFacts.of(timeline.facts)
+                self._thinned[name] = timeline.size
                 self._in_use.pop(name, None)
-
-    def _in_place(self, name: str) -> Timeline:
-        """Return a feature's timeline, after moving any new facts to where `place` keeps arrays."""
-        timeline = self._timelines[name]
-        if timeline.size != self._placed.get(name):
-            timeline = self._timelines[name] = Timeline(self._place(timeline.facts))
-            self._placed[name] = timeline.size
-        return timeline
 
     def _processing_order(self, column: tuple[str, Ints, Any]) -> tuple[bool, bool]:
         """Sort known names first, which may free slots, and new names without any value last."""
         name, _, values = column
-        is_new = name not in self._timelines
+        is_new = name not in self._facts
         return is_new, is_new and _all_null(values)
 
     def _is_full_for(self, name: str) -> bool:
@@ -126,18 +118,19 @@ class FeatureStore:
 
         `load_kw` always has room, since forecasts are checked against it.
         """
-        known = name in self._timelines or name == LOAD_KW
-        return not known and len(self._timelines) >= MAX_FEATURES
+        known = name in self._facts or name == LOAD_KW
+        return not known and len(self._facts) >= MAX_FEATURES
 
     def _drop_emptied(self) -> None:
         """Free the slot of each name whose latest value is null for every user."""
-        for name, timeline in list(self._timelines.items()):
-            if self._in_use.get(name) == timeline.size:
+        for name, facts in list(self._facts.items()):
+            if self._in_use.get(name) == facts.size:
                 continue
-            if (timeline.in_force(_END_OF_TIME, _END_OF_TIME, False)["value"] != UNKNOWN).any():
-                self._in_use[name] = timeline.size
+            latest = facts.timeline().in_force(_END_OF_TIME, _END_OF_TIME, False)
+            if (latest["value"] != UNKNOWN).any():
+                self._in_use[name] = facts.size
                 continue
-            for table in (self._timelines, self._placed, self._thinned, self._in_use):
+            for table in (self._facts, self._thinned, self._in_use):
                 table.pop(name, None)
 
     def _fault(self, name: str, values: int, users: int) -> str | None:

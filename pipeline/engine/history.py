@@ -162,6 +162,7 @@ class History:
             {
                 "event": stored(entry.event, EVENT),
                 "columns": entry.columns,
+                "codebooks": entry.codebooks,
                 "replaced": entry.replaced,
                 "reported_us": entry.reported_us,
                 "placebo_us": entry.placebo_us,
@@ -179,6 +180,7 @@ class History:
             self.entries[event.id] = Entry(
                 event=event,
                 columns=each["columns"],
+                codebooks=each.get("codebooks", {}),
                 replaced=each["replaced"],
                 place=self._place,
                 reported_us=reported_us,

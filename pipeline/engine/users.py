@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from crb.pipeline.arrays import UNKNOWN, Ints, Place, Saved
+from crb.pipeline.arrays import UNKNOWN, Ints, Saved
 from crb.pipeline.engine.calendar import Calendar
 from crb.pipeline.engine.columns import BadRows, micros
 from crb.pipeline.engine.features import FeatureStore
@@ -24,7 +24,7 @@ _STATES_AT_LEAST = 2_000_000
 class Users:
     """The users' ids, enrollments, features and observed states, each kept with its time."""
 
-    def __init__(self, program: Program, calendar: Calendar, decides: bool, place: Place) -> None:
+    def __init__(self, program: Program, calendar: Calendar, decides: bool) -> None:
         """Start with no users.
 
         Unless the engine `decides`, only the users' features are kept: decisions tell the rest.
@@ -32,11 +32,11 @@ class Users:
         self.roster = Roster()
         self.cohorts = Roster()
         self.directory = Directory()
-        self.features = FeatureStore(place=place)
+        self.features = FeatureStore()
         # When a record came that may have been the user's opt-out, and could not be read.
         self.unread_opt_outs: dict[str, int] = {}
         self._program, self._calendar, self._decides = program, calendar, decides
-        self._states_after_thinning, self._place = 0, place
+        self._states_after_thinning = 0
 
     def enroll(self, batch: EnrollmentBatch, received_us: Ints) -> list[BadRows]:
         """Apply a batch of enrollments, and return the rows that have an invalid feature."""
@@ -131,7 +131,7 @@ class Users:
 
     def restore(self, saved: Saved) -> None:
         self.roster, self.cohorts = Roster.unpack(saved["ids"]), Roster.unpack(saved["cohorts"])
-        self.features = FeatureStore(saved.get("features"), self._place)
+        self.features = FeatureStore(saved.get("features"))
         self.directory = Directory(saved["timelines"])
         self.unread_opt_outs = dict(saved.get("unread", ()))
 

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from crb.pipeline.arrays import UNKNOWN, Bools, Floats, Ints, Place, in_memory
+from crb.pipeline.records.codebook import MOST_CODES, encode
 from crb.pipeline.records.event import Event
 from crb.pipeline.records.status import Status, is_selected
 
@@ -34,6 +35,8 @@ _BLANKS = {
     "signalled": np.False_,
     "reduction_kwh": np.float32(np.nan),
 }
+# Most users share their value in these columns, so they start out dictionary-encoded.
+_REPETITIVE = {"observed_us", "probability"}
 
 
 @dataclass(frozen=True)
@@ -60,26 +63,32 @@ class Entry:
     place: Place = in_memory
     reported_us: int | None = None  # When the log took the event's first outcome.
     placebo_us: int | None = None  # When the first outcome with a `baseline_bias_kwh` was observed.
+    # For each column that holds codes, the values that they stand for. The first is the blank.
+    codebooks: dict[str, NDArray[Any]] = field(default_factory=dict)
     writes: int = 0  # It tells whoever keeps a copy that the columns have changed.
     _latest: tuple[int, int] = (-1, NEVER)  # The latest `observed_us`, as of so many writes.
 
     def read(self, name: str, rows: Ints) -> NDArray[Any]:
         # The last cell of a column is always blank.
         column = self.columns.get(name, np.array([_BLANKS[name]]))
-        return column.take(rows, mode="clip")
+        return self._decoded(name, column.take(rows, mode="clip"))
 
     def write(self, name: str, rows: Ints, values: NDArray[Any], users: int = 0) -> None:
         """Set the column's values in these rows, and grow it if necessary.
 
         `users` is a hint of the size that the column will reach.
         """
-        column = self.columns.get(name, np.array([_BLANKS[name]]))
-        needed = int(rows.max(initial=0)) + 2
+        if name not in self.columns:
+            self.columns[name] = np.array([_BLANKS[name]])
+            if name in _REPETITIVE:
+                self.codebooks[name], self.columns[name] = self.columns[name], np.zeros(1, np.uint8)
+        cells = self._encoded(name, values)
+        column, needed = self.columns[name], int(rows.max(initial=0)) + 2
         if needed > len(column):
-            grown = np.full(max(needed, users + 1, len(column) * 9 // 8), _BLANKS[name])
+            grown = np.full(max(needed, users + 1, len(column) * 9 // 8), column[-1])
             grown[: len(column)] = column
             column = self.columns[name] = self.place(grown)
-        column[rows] = values
+        column[rows] = cells
         self.writes += 1
 
     def add_outcomes(self, outcomes: Outcomes, keep_replaced: bool = False) -> None:
@@ -93,7 +102,8 @@ class Entry:
             self.replaced = np.concatenate([self.replaced, replaced])
 
     def past(self, rows: Ints, known_us: int | None = None) -> Past:
-        """An outcome overrides the decision, if it was observed by `known_us`."""
+        """Return the event as it was known at `known_us`. An outcome overrides the decision."""
+        rows = rows.astype(np.intp, copy=False)  # Or each of the reads below would convert them.
         observed_us = self.read("observed_us", rows)
         known = observed_us != NEVER
         if known_us is not None:
@@ -125,7 +135,7 @@ class Entry:
 
         It is NEVER without an outcome. The replaced outcomes must have been kept.
         """
-        since_us = self.columns.get("observed_us", np.array([NEVER])).copy()
+        since_us = self._whole("observed_us").copy()
         _, older = _split_latest(
             np.concatenate([self._outcomes_of(self.replaced["row"]), self.replaced])
         )
@@ -140,12 +150,11 @@ class Entry:
 
     def latest_us(self, known_us: int | None = None) -> int:
         """The latest moment of anything in this entry, of what was known by `known_us`."""
-        observed_us = self.columns.get("observed_us", np.array([NEVER]))
         if self._latest[0] != self.writes:
-            self._latest = self.writes, int(observed_us.max())
+            self._latest = self.writes, int(self._whole("observed_us").max())
         latest_us = self._latest[1]
         if known_us is not None and latest_us > known_us:
-            observed_us = np.append(observed_us, self.replaced["observed_us"])
+            observed_us = np.append(self._whole("observed_us"), self.replaced["observed_us"])
             latest_us = int(observed_us[observed_us <= known_us].max())
         return max(self.event.announced_us, latest_us)
 
@@ -157,8 +166,31 @@ class Entry:
         """The earliest time in this entry that is later than `moment_us`."""
         if self.latest_us() <= moment_us:
             return None
-        times_us = np.append(self.columns.get("observed_us", NEVER), self.event.announced_us)
+        times_us = np.append(self._whole("observed_us"), self.event.announced_us)
         return int(times_us[times_us > moment_us].min())
+
+    def _whole(self, name: str) -> NDArray[Any]:
+        """Return all of a column's values. The result need not be a copy."""
+        return self._decoded(name, self.columns.get(name, np.array([_BLANKS[name]])))
+
+    def _decoded(self, name: str, cells: NDArray[Any]) -> NDArray[Any]:
+        return self.codebooks[name].take(cells) if name in self.codebooks else cells
+
+    def _encoded(self, name: str, values: NDArray[Any]) -> NDArray[Any]:
+        """Return the cells that stand for these values, and give the column their type.
+
+        A column that gets too many distinct values is decoded, and holds plain values from then on.
+        """
+        if name not in self.codebooks:
+            return values
+        self.codebooks[name], codes = encode(self.codebooks[name], values)
+        if len(self.codebooks[name]) > MOST_CODES:
+            self.columns[name] = self.place(self._whole(name))
+            del self.codebooks[name]
+            return values
+        if codes.dtype != self.columns[name].dtype:
+            self.columns[name] = self.place(self.columns[name].astype(codes.dtype))
+        return codes
 
     def _outcomes_of(self, rows: Ints) -> Outcomes:
         rows = np.unique(rows[self.read("observed_us", rows) != NEVER])

@@ -12,6 +12,7 @@ from crb.consumers.runtime.intake import Intake
 from crb.consumers.runtime.log_session import LogSession
 from crb.pipeline.engine.engine import CoreEngine
 from crb.pipeline.engine.offer import make_offer
+from crb.pipeline.records.compressed_facts import CompressedFacts
 from crb.pipeline.records.event import Event
 from crb.pipeline.transport.connect import open_log
 from crb.pipeline.transport.feed import read_topic
@@ -149,7 +150,7 @@ def test_skipping_replaced_updates_leaves_each_user_the_same_load(tmp_path, seed
         updates.give_latest(engine, USERS)
         features = engine.users.features
         known = features.at(at_us, event.live, engine.roster.find(USERS)).numbers["load_kw"]
-        return known, len(dict(features.save()["named"])["load_kw"])
+        return known, CompressedFacts.restore(dict(features.save()["named"])["load_kw"]).size
 
     (expected, all_facts), (found, facts) = map(loads_after_reading, (False, True))
     np.testing.assert_array_equal(found, expected)

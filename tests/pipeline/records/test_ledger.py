@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -36,3 +37,19 @@ def test_users_who_joined_later_read_as_blank():
     entry = Entry(Event("e", 0, 0, 1, 0))
     entry.write("states", np.array([1, 0]), np.array([3, 2]))
     assert entry.read("states", np.array([0, 1, 2, 1000])).tolist() == [2, 3, -1, -1]
+
+
+@pytest.mark.parametrize(("distinct", "cell_bytes"), [(3, 1), (1000, 2), (10**9, 8)])
+def test_a_column_of_times_reads_as_written_in_the_fewest_bytes(distinct, cell_bytes):
+    rng, entry, expected = (
+        np.random.default_rng(0),
+        Entry(Event("e", 0, 0, 1, 0)),
+        np.full(9000, -1),
+    )
+    for size in [0, 1, 100, 300, 3000, 3000, 100]:
+        rows = rng.permutation(size + 5000)[:size]
+        expected[rows] = 2**50 + rng.integers(distinct, size=size)
+        entry.write("observed_us", rows, expected[rows])
+        np.testing.assert_equal(entry.read("observed_us", np.arange(9000)), expected)
+        assert entry.latest_us() == max(expected.max(), 0)
+    assert entry.columns["observed_us"].itemsize == cell_bytes
