@@ -1,6 +1,7 @@
 """The decider's models: it holds one, and knows where the others lie on the topic."""
 
 import logging
+from collections.abc import Iterator
 from itertools import chain
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from crb.pipeline.engine.models import HeldModel
 from crb.pipeline.records.event import Event
 from crb.pipeline.records.roster import Roster
 from crb.pipeline.transport.log import Record
-from crb.pipeline.transport.wire.models import MANIFEST_KEY, decode_model
+from crb.pipeline.transport.wire.models import MANIFEST_KEY, decode_model, verify_chunks
 from crb.schemas.fields import to_micros
 from crb.schemas.message import Refused, parse
 from crb.schemas.outputs import ModelManifest
@@ -103,10 +104,16 @@ class ModelStore:
             shape = tuple(manifest.multipliers), tuple(manifest.states)
             if shape != (self._program.contexts.names, self._program.states.names):
                 raise Refused("conflict", "its contexts or states are not the program's")
-            batches = self._session.reread("models", {0: max(offset - chunks, 0)}, {0: offset})
-            named = decode_model(manifest, chain.from_iterable(batches))
+            if self._held:  # Two large models may not fit, so it gives way to one that is sound.
+                verify_chunks(manifest, self._chunks_before(offset, chunks))
+                self._held = None
+            named = decode_model(manifest, self._chunks_before(offset, chunks), roster)
         except Refused as refusal:
             self._session.refuser("models")(record, refusal)
             raise
         self.manifest = manifest
         return HeldModel.of(named, roster)
+
+    def _chunks_before(self, offset: int, chunks: int) -> Iterator[Record]:
+        first = max(offset - chunks, 0)
+        return chain.from_iterable(self._session.reread("models", {0: first}, {0: offset}))

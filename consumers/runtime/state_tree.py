@@ -12,6 +12,7 @@ import sqlite3
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from crb.pipeline.arrays import Place, Saved, in_memory
 
@@ -50,24 +51,36 @@ def write_tree(database: sqlite3.Connection, state: Saved) -> None:
     stored = {digest for (digest,) in database.execute("SELECT sha256 FROM blobs")}
     used: set[str] = set()
 
-    def store(data: bytes | memoryview) -> str:
-        digest = _digest(data)
+    def store(*pieces: bytes | memoryview) -> str:
+        digest = _digest(*pieces)
         if digest not in stored and digest not in used:
-            database.execute("INSERT INTO blobs VALUES (?, ?)", (digest, data))
+            # Written in place, since SQLite would make two copies of a bound value.
+            size = sum(map(len, pieces))
+            added = database.execute("INSERT INTO blobs VALUES (?, zeroblob(?))", (digest, size))
+            with database.blobopen("blobs", "data", added.lastrowid or 0) as blob:
+                for piece in pieces:
+                    blob.write(piece)
         used.add(digest)
         return digest
 
-    def store_array(array: Any) -> Saved:
-        buffer = io.BytesIO()
-        np.save(buffer, array, allow_pickle=False)
-        return {"npy": store(buffer.getbuffer())}
-
-    root = store(json.dumps(state, default=store_array).encode())
+    root = store(json.dumps(state, default=lambda array: {"npy": store(*_npy(array))}).encode())
     database.execute("DELETE FROM root")
     database.execute("INSERT INTO root VALUES (?)", (root,))
     database.executemany("DELETE FROM blobs WHERE sha256 = ?", [(old,) for old in stored - used])
     database.execute("COMMIT")
 
 
-def _digest(data: bytes | memoryview) -> str:
-    return hashlib.sha256(data).hexdigest()
+def _npy(array: NDArray[Any]) -> tuple[bytes, memoryview]:
+    """Return the header and the data of an array's .npy form, without copying the array."""
+    array, header = np.asarray(array, order="C"), io.BytesIO()
+    if array.dtype.hasobject:
+        raise ValueError("an array of objects cannot be stored, since nothing is ever pickled")
+    np.lib.format.write_array_header_1_0(header, np.lib.format.header_data_from_array_1_0(array))
+    return header.getvalue(), array.reshape(-1).view(np.uint8).data
+
+
+def _digest(*pieces: bytes | memoryview) -> str:
+    digest = hashlib.sha256()
+    for piece in pieces:
+        digest.update(piece)
+    return digest.hexdigest()

@@ -68,13 +68,20 @@ class Roster:
     def sorted_rows(self) -> Ints:
         """All rows, in the order of their names."""
         if len(self._sorted) < len(self):
-            nearly_sorted = [*self._sorted.tolist(), *range(len(self._sorted), len(self))]
-            self._sorted = np.array(sorted(nearly_sorted, key=self.names.__getitem__), np.int32)
-            self._sorted_names = self.names_of(self._sorted)
+            self._sorted_names += self.names[len(self._sorted) :]
+            self._sorted_names.sort()
+            rows = map(self._rows.__getitem__, self._sorted_names)
+            self._sorted = np.fromiter(rows, np.int32, len(self))
         return self._sorted
 
     def names_of(self, rows: Ints) -> list[str]:
         return list(map(self.names.__getitem__, rows.tolist()))
+
+    def interned(self, names: list[str]) -> list[str]:
+        """Return the same names, using the roster's own string object for each that it has."""
+        rows = self.find(names).tolist()
+        pairs = zip(names, rows, strict=True)
+        return [name if row == UNKNOWN else self.names[row] for name, row in pairs]
 
     def sorted_names_of(self, rows: Ints) -> list[str]:
         """Their names, in order. For most of a large roster it is quicker than `names_of`."""

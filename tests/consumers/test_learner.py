@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from crb.pipeline.engine.epoch import Epoch
+from crb.pipeline.records.roster import Roster
 from crb.pipeline.transport.feed import read_topic
 from crb.pipeline.transport.wire.models import MANIFEST_KEY, decode_model
 from crb.schemas.message import parse
@@ -225,6 +226,22 @@ def test_a_restarted_learner_does_not_publish_its_model_again(rig, tmp_path):
     rig.restart(tmp_path)
     rig.workers.learn()
     assert len(manifests(rig)) == 1
+
+
+@pytest.mark.parametrize("piece_bytes", [0, 3, 9, 1000])
+def test_a_models_names_are_read_back_wherever_they_are_cut(rig, monkeypatch, piece_bytes):
+    monkeypatch.setattr("crb.pipeline.transport.wire.models._NAMES_BYTES_AT_ONCE", piece_bytes)
+    user_ids, rig = ["!a", "!bb", "!c]", ",", 'd",', "e"], rig()
+    joined = {"action": "join", "observed_at": "2020-01-01T00:00:00Z", "cohort": list("xyzxyz")}
+    rig.send("enrollments", {"user_id": user_ids, **joined})
+    rig.decide(1)
+    rig.send("outcomes", outcome(1, user_ids, [True] * 6, [1.0] * 6))
+    rig.workers.learn()
+    (manifest,) = manifests(rig)
+    chunks = list(read_topic(rig.log, f"{rig.program.name}.models"))[: manifest.chunks]
+    read = decode_model(manifest, chunks, roster := Roster(["zz", user_ids[1]]))
+    assert (read.user_ids, read.cohort_labels) == (user_ids, list("xyz"))
+    assert read.user_ids[1] is roster.names[1]
 
 
 def test_a_model_in_many_chunks_is_read_back_exactly(rig, monkeypatch):

@@ -18,6 +18,7 @@ from crb.schemas.outputs import Decision, DecisionSummary, DecisionUsers
 
 _KEYS_BYTES = 200  # The keys and brackets beside the summary, and the digits of `part` and `parts`.
 _LEAST_ROOM_BYTES = 50_000  # Ten times what one user can take.
+_NAMES_AT_ONCE = 1 << 14
 # Each of these is with its comma.
 _STATUS_BYTES = np.array([len(name) + 3 for name in STATUS_NAMES])
 _NULL_BYTES, _FLAG_BYTES, _DOUBLE_BYTES, _SIX_DIGITS_BYTES = 5, 6, 25, 14
@@ -112,9 +113,12 @@ def _user_bytes(draft: Draft) -> Ints:
 
 
 def _name_bytes(names: Sequence[str]) -> Ints:
-    """Each name's length in JSON, with its comma. Names hold no control characters."""
-    escaped = "\n".join(names).encode().replace(b"\\", b"..").replace(b'"', b"..")
-    text = np.frombuffer(escaped, np.uint8)
-    ends = np.append(np.flatnonzero(text == ord("\n")), len(text))
-    sizes: Ints = np.diff(ends, prepend=-1)[: len(names)] + 2
+    """Return each name's length in JSON, with its comma. Names hold no control characters."""
+    sizes = np.empty(len(names), np.int32)
+    for first in range(0, len(names), _NAMES_AT_ONCE):
+        some = slice(first, first + _NAMES_AT_ONCE)
+        escaped = "\n".join(names[some]).encode().replace(b"\\", b"..").replace(b'"', b"..")
+        text = np.frombuffer(escaped, np.uint8)
+        ends = np.append(np.flatnonzero(text == ord("\n")), len(text))
+        sizes[some] = np.diff(ends, prepend=-1) + 2
     return sizes

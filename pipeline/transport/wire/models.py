@@ -18,6 +18,7 @@ from pydantic_core import to_json
 
 from crb.pipeline.engine.models import NamedModel
 from crb.pipeline.learning.model import Model
+from crb.pipeline.records.roster import Roster
 from crb.pipeline.transport.log import Record
 from crb.pipeline.transport.wire import BINARY_BYTES
 from crb.schemas.errors import describe
@@ -29,7 +30,8 @@ from crb.schemas.program import Program
 MANIFEST_KEY = b"manifest"
 REPORT_KEY = b"report"
 _TABLE_TYPE = np.dtype("<f2")
-_NAMES = TypeAdapter(tuple[list[str], list[str]])
+_NAMES = TypeAdapter(tuple[list[str], list[str]], config={"cache_strings": False})
+_NAMES_BYTES_AT_ONCE = 1 << 18
 _Pair = tuple[bytes, bytes]
 
 
@@ -84,13 +86,24 @@ def _records(manifest: ModelManifest, pieces: list[memoryview]) -> Iterator[_Pai
     yield MANIFEST_KEY, manifest.encode()
 
 
-def decode_model(manifest: ModelManifest, chunks: Iterable[Record]) -> NamedModel:
-    data = bytearray()
-    for record in chunks:
-        try:
-            data += b64decode(parse(ModelChunk, record.value).data_base64)
-        except ValueError as error:
-            raise Refused("invalid", f"a chunk of model {manifest.model}: {error}") from None
+def verify_chunks(manifest: ModelManifest, chunks: Iterable[Record]) -> None:
+    """Raise `Refused` unless the chunks match the manifest's checksum. It holds none of them."""
+    for _ in _checked_pieces(manifest, chunks):
+        pass
+
+
+def decode_model(
+    manifest: ModelManifest, chunks: Iterable[Record], roster: Roster | None = None
+) -> NamedModel:
+    """Return the model that these chunks hold, or raise `Refused` if they are not sound.
+
+    The user ids that are in the `roster` share its memory.
+    """
+    names, data = bytearray(), bytearray()
+    for piece in _checked_pieces(manifest, chunks):
+        names_left = manifest.names_bytes - len(names)
+        names += piece[:names_left]
+        data += piece[names_left:]
     shape = (
         2,
         manifest.users + manifest.cohorts + 1,
@@ -98,19 +111,17 @@ def decode_model(manifest: ModelManifest, chunks: Iterable[Record]) -> NamedMode
         len(manifest.states),
     )
     cells, worn = math.prod(shape), bool(manifest.terms and manifest.terms.wear)
-    size = manifest.names_bytes + _TABLE_TYPE.itemsize * (cells + worn * shape[1])
-    if len(data) != size or hashlib.sha256(data).hexdigest() != manifest.sha256:
+    size = _TABLE_TYPE.itemsize * (cells + worn * shape[1])
+    if len(data) != size:
         raise Refused("invalid", f"the chunks of model {manifest.model} fail their checksum")
     try:
-        user_ids, cohort_labels = _NAMES.validate_json(data[: manifest.names_bytes])
+        user_ids, cohort_labels = _decode_names(names, roster or Roster())
     except ValidationError as error:
         why = f"the names in model {manifest.model} cannot be read: {describe(error)}"
         raise Refused("invalid", why) from None
     if (len(user_ids), len(cohort_labels)) != (manifest.users, manifest.cohorts):
         raise Refused("invalid", f"model {manifest.model} has other names than its manifest counts")
-    del data[: manifest.names_bytes]
-    # The names' length may leave the tables on an odd address, where numpy is slow.
-    values = np.require(np.frombuffer(data, _TABLE_TYPE), requirements="A")
+    values = np.frombuffer(data, _TABLE_TYPE)
     tables = values[:cells].reshape(shape)
     model = Model(
         multipliers=np.array(list(manifest.multipliers.values())),
@@ -130,3 +141,33 @@ def decode_model(manifest: ModelManifest, chunks: Iterable[Record]) -> NamedMode
     )
     origin = manifest.model, manifest.epoch, to_micros(manifest.as_of)
     return NamedModel(model, user_ids, cohort_labels, *origin, manifest.doubts)
+
+
+def _checked_pieces(manifest: ModelManifest, chunks: Iterable[Record]) -> Iterator[bytes]:
+    """Yield each chunk's data, and raise `Refused` after the last if they fail the checksum."""
+    checksum = hashlib.sha256()
+    for record in chunks:
+        try:
+            piece = b64decode(parse(ModelChunk, record.value).data_base64)
+        except ValueError as error:
+            raise Refused("invalid", f"a chunk of model {manifest.model}: {error}") from None
+        checksum.update(piece)
+        yield piece
+    if checksum.hexdigest() != manifest.sha256:
+        raise Refused("invalid", f"the chunks of model {manifest.model} fail their checksum")
+
+
+def _decode_names(text: bytearray, roster: Roster) -> tuple[list[str], list[str]]:
+    """Parse `[user ids, cohort labels]` piece by piece, so that few ids are ever held twice."""
+    user_ids: list[str] = []
+    start, opening = 0, b""
+    while (cut := text.find(b'","', start + _NAMES_BYTES_AT_ONCE)) > 0:
+        try:
+            some, _ = _NAMES.validate_json(opening + text[start:cut] + b'"],[]]')
+        except ValidationError:  # The cut is not between two ids, so the rest is parsed whole.
+            break
+        user_ids += roster.interned(some)
+        start, opening = cut + len(b'",'), b"[["
+    some, cohort_labels = _NAMES.validate_json(opening + text[start:])
+    user_ids += roster.interned(some)
+    return user_ids, cohort_labels
