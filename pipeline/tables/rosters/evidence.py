@@ -13,7 +13,7 @@ from crb.pipeline.tables.rosters.dates import read_dates
 from crb.pipeline.tables.rosters.roles import Role, means_enrolled, role_of
 from crb.pipeline.tables.table import Table
 from crb.pipeline.tables.users import holds_dates
-from crb.pipeline.tables.wording import option, some, squeezed
+from crb.pipeline.tables.wording import counted, option, some, squeezed
 from crb.schemas.errors import InputError
 
 OPTIONS = ("left", "enrolled")  # the names for --column that only a customer list has
@@ -94,7 +94,8 @@ class _EvidenceReader:
             self.found.has_left.append(rows)
             labels = cells.filter(rows).fill_null("").unique().sort()
             self.notes.append(
-                f"{self.table.origins.summary()}: took {rows.sum():,} rows as {LEFT.meaning}, "
+                f"{self.table.origins.summary()}: took {counted(int(rows.sum()), 'row')} as "
+                f"{LEFT.meaning}, "
                 f"where {header!r} is {some([repr(each[:30]) for each in labels], 3)}. If not, "
                 f"give {option('--column', 'ignore', header)}"
             )
@@ -115,7 +116,8 @@ class _EvidenceReader:
             self.found.dates.append(("left", header, dates))
             self.notes.append(
                 f"{self.table.origins.summary()}: took {header!r} for the date of leaving, in "
-                f"{is_date.sum():,} rows. If not, give {option('--column', 'ignore', header)}"
+                f"{counted(int(is_date.sum()), 'row')}. "
+                f"If not, give {option('--column', 'ignore', header)}"
             )
 
     def _read_dated(self, header: str, cells: pl.Series, role: Role) -> None:

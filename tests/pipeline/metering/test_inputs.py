@@ -124,7 +124,7 @@ def test_a_calendar_that_leaves_the_hours_open_is_refused(save, reader, calendar
 def test_a_row_may_say_that_its_user_was_not_signalled(save, reader, header, yes, no):
     signals = reader.signals(save(f"event,user,{header}|e1,a,{yes}|e1,b,{no}"), None)
     assert signals.select("user_id", "signalled").rows() == [("a", True), ("b", False)]
-    assert f"1 rows as not signalled, where {header!r} is {no!r}" in "".join(reader.notes)
+    assert f"1 row as not signalled, where {header!r} is {no!r}" in "".join(reader.notes)
 
 
 def test_a_blank_among_times_of_notice_means_not_notified(save, reader):

@@ -10,7 +10,7 @@ from crb.pipeline.tables.flags import QUALITY, Flag
 from crb.pipeline.tables.reader.layout.matching import ACCOUNT_HEADER, FEW_LABELS, STATION_HEADER
 from crb.pipeline.tables.reader.layout.positions import Found
 from crb.pipeline.tables.reader.sheet import Sheet, by_row
-from crb.pipeline.tables.wording import option, phrase, some
+from crb.pipeline.tables.wording import counted, option, phrase, some
 
 _MOST_LABELS = 10_000  # A column with more holds free text or ids, and no status.
 
@@ -56,7 +56,8 @@ class Qualifiers:
             labels = texts.filter(raised).drop_nulls().unique().sort()
             shown = some([repr(text[:30]) for text in labels], 3) or "empty"
             notes.append(
-                f"{self.sheet.origins.summary()}: took {own.sum():,} rows as {flag.meaning}, where "
+                f"{self.sheet.origins.summary()}: took {counted(int(own.sum()), 'row')} as "
+                f"{flag.meaning}, where "
                 f"{found.label!r} is {shown}. If not, give "
                 + option("--column", "ignore", found.label)
             )
