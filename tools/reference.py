@@ -36,9 +36,13 @@ def as_markdown(text: str) -> str:
     """Return a help text with its options as code, and with nothing else taken for markup."""
     parts = re.split(r"(`[^`]*`|(?<![\w-])--[a-z][\w-]*)", text)
     return "".join(
-        f"`{part.strip('`')}`" if at % 2 else re.sub(r"([*<\[\]])", r"\\\1", part)
-        for at, part in enumerate(parts)
+        f"`{part.strip('`')}`" if at % 2 else _escaped(part) for at, part in enumerate(parts)
     )
+
+
+def _escaped(text: str) -> str:
+    """Escape Markdown's marks. The site's generator would print a backslash before a `<`."""
+    return re.sub(r"([*\[\]])", r"\\\1", text).replace("<", "&lt;")
 
 
 def commands() -> Iterator[str]:
