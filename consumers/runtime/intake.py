@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from crb.consumers.runtime.log_session import LogSession
 from crb.consumers.runtime.outcome_offsets import OutcomeOffsets
 from crb.pipeline.arrays import Saved
+from crb.pipeline.engine.columns import DecidedUsers
 from crb.pipeline.engine.engine import CoreEngine
 from crb.pipeline.engine.recorded import Recorded
 from crb.pipeline.transport.log import Record
@@ -23,6 +24,8 @@ OnDecision = Callable[[DecisionSummary, bool], None]
 OnOutcomes = Callable[[str, int], None]
 """Given an event's id, and how many of its outcomes were taken. A review counts for all."""
 
+_LEAST_BYTES_TO_SCAN = 20_000
+
 _logger = logging.getLogger(__name__)
 
 
@@ -31,10 +34,14 @@ def _nothing(*_: object) -> None:
 
 
 class Intake:
-    """Reads a session's topics, and applies their records to an engine."""
+    """Reads a session's topics, and applies their records to an engine.
 
-    def __init__(self, engine: CoreEngine, session: LogSession) -> None:
-        self._engine, self._session = engine, session
+    With `scans`, large decisions and outcomes are read by compiled kernels. That is several times
+    quicker, but loading numba takes a second and 100 MiB, so it suits a process that solves anyway.
+    """
+
+    def __init__(self, engine: CoreEngine, session: LogSession, *, scans: bool = False) -> None:
+        self._engine, self._session, self._scans = engine, session, scans
         self._offsets = OutcomeOffsets()
         self._mark: tuple[int, int] | None = None  # The last decision record's offset and CRC.
 
@@ -127,7 +134,8 @@ class Intake:
             for rows in self._offsets.release(event_id, self._session):
                 on_outcomes(event_id, self._take("outcomes", rows))
         for records in self._session.read("outcomes"):
-            for rows in decode_rows("outcomes", list(filter(wanted, records)), review_or_refuse):
+            kept = list(filter(wanted, records))
+            for rows in decode_rows("outcomes", kept, review_or_refuse, self._scan_outcomes):
                 assert isinstance(rows.batch, OutcomeBatch)
                 event_id = rows.batch.event_id
                 new = event_id not in self._offsets
@@ -154,14 +162,29 @@ class Intake:
             )
 
     def _take_decision(self, record: Record, on_decision: OnDecision) -> None:
+        scanned = self._scan_decision(record.value)
         try:
-            decision = parse(Decision, record.value)
+            decision, users = scanned or (parse(Decision, record.value), None)
         except Refused:
             # If it so much as looks like a decision, someone may have acted on it.
             summary = parse(DecisionSummary, record.value)
             on_decision(summary, self._engine.record(summary))
             raise
-        on_decision(decision, self._engine.record(decision))
+        on_decision(decision, self._engine.record(decision, users))
+
+    def _scan_decision(self, value: bytes | None) -> tuple[Decision, DecidedUsers] | None:
+        if not self._scans or value is None or len(value) < _LEAST_BYTES_TO_SCAN:
+            return None
+        from crb.pipeline.transport.wire.scanning import scan_decision
+
+        return scan_decision(value)
+
+    def _scan_outcomes(self, value: bytes | None) -> OutcomeBatch | None:
+        if not self._scans or value is None or len(value) < _LEAST_BYTES_TO_SCAN:
+            return None
+        from crb.pipeline.transport.wire.scanning import scan_outcomes
+
+        return scan_outcomes(value)
 
     def _take(self, kind: str, rows: Rows) -> int:
         """Give the engine these rows, dead-letter those it rejects, and return how many it used."""

@@ -20,7 +20,7 @@ from crb.pipeline.engine.calendar import Announced, Calendar, bears_on
 from crb.pipeline.engine.candidates import Candidates, bare_candidates, find_candidates
 from crb.pipeline.engine.checks.promises import check_promise
 from crb.pipeline.engine.checks.screen import Screen
-from crb.pipeline.engine.columns import BadRows
+from crb.pipeline.engine.columns import BadRows, DecidedUsers
 from crb.pipeline.engine.decision import Draft, summarise
 from crb.pipeline.engine.epoch import Epoch, copy_epoch
 from crb.pipeline.engine.evidence_store import EvidenceStore
@@ -204,14 +204,15 @@ class CoreEngine:
         summary.error = cause
         return self._as_draft(summary, candidates, selection)
 
-    def record(self, decision: DecisionSummary) -> bool:
+    def record(self, decision: DecisionSummary, users: DecidedUsers | None = None) -> bool:
         """Apply a decision or a part of one, and return True if it is the first part seen.
 
-        A bare summary marks its event as decided, although its users are not known.
+        A bare summary marks its event as decided, although its users are not known. A caller that
+        has the decision's `users` as arrays may give them, and its own lists are then not read.
         """
         first = self.history.open(decision)
         if isinstance(decision, Decision):
-            self.history.fill(decision)
+            self.history.fill(decision, users or DecidedUsers.of(decision.users))
         return first
 
     def epoch(self, known_us: int | None = None, whole: bool = True) -> Epoch | None:

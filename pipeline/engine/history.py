@@ -5,13 +5,13 @@ import numpy as np
 from crb.pipeline.arrays import UNKNOWN, Ints, Place, Saved
 from crb.pipeline.engine.calendar import Calendar
 from crb.pipeline.engine.carry_over import require_same_shape
-from crb.pipeline.engine.columns import BadRows, column, micros
+from crb.pipeline.engine.columns import BadRows, DecidedUsers, column, micros
 from crb.pipeline.engine.revisions import effective_us, event_in_effect
 from crb.pipeline.engine.stored_keys import EVENT, attributes, stored
 from crb.pipeline.engine.users import Users
 from crb.pipeline.records.event import Event
 from crb.pipeline.records.ledger import Entry, pack_outcomes
-from crb.pipeline.records.status import Status, is_selected, status_codes
+from crb.pipeline.records.status import Status, is_selected
 from crb.pipeline.selection import derived, rules
 from crb.schemas.fields import DAY_US, to_micros
 from crb.schemas.inputs import OutcomeBatch
@@ -92,27 +92,26 @@ class History:
         self._drop_old()
         return True
 
-    def fill(self, decision: Decision) -> None:
+    def fill(self, decision: Decision, users: DecidedUsers) -> None:
         """Write the users of a decision, or of a part of it, to the ledger. Call `open` first."""
-        entry, users, size = self.entries.get(decision.event_id), decision.users, decision.enrolled
+        entry, size = self.entries.get(decision.event_id), decision.enrolled
         if entry is None or decision.cancelled or (decision.missed and decision.revision):
             return
         roster = self._users.roster
-        rows = roster.add(users.user_id)
-        entry.write("status", rows, status_codes(users.status), size)
+        rows = roster.add(users.user_ids).astype(np.intp)
+        entry.write("status", rows, users.status, size)
         if self._decides:
-            entry.write("probability", rows, np.array(users.probability, np.float32), size)
+            entry.write("probability", rows, users.probability, size)
         is_running = entry.event.start_us < effective_us(decision) < entry.event.end_us
         if is_running and (changed := decision.added + decision.released):
             entry.write("in_part", roster.add(changed), np.array(True), size)
         if not self._learns:
             return
-        states = np.nan_to_num(np.array(users.state, float), nan=UNKNOWN)
-        entry.write("states", rows, np.where(users.stale or False, UNKNOWN, states), size)
-        if users.expected_kwh:
-            entry.write("expected_kwh", rows, np.array(users.expected_kwh), size)
-        if users.cohort:
-            entry.write("cohorts", rows, self._users.cohorts.add(users.cohort), size)
+        entry.write("states", rows, users.states, size)
+        if users.expected_kwh is not None:
+            entry.write("expected_kwh", rows, users.expected_kwh, size)
+        if users.cohorts:
+            entry.write("cohorts", rows, self._users.cohorts.add(users.cohorts), size)
 
     def take_outcomes(self, batch: OutcomeBatch, received_us: Ints) -> list[BadRows]:
         """Store a decided event's outcomes, and return the late rows and those of unknown users."""
@@ -129,12 +128,13 @@ class History:
             bias_kwh = column(batch, "baseline_bias_kwh", np.float64)
             reduction_kwh = column(batch, "reduction_kwh", np.float64) - np.nan_to_num(bias_kwh)
             signalled = column(batch, "signalled", np.bool)
+            taken = ~(late | unknown)
             outcomes = pack_outcomes(users, observed_us, signalled, reduction_kwh)
-            entry.add_outcomes(outcomes[~(late | unknown)], self._decides or self.keeps_details)
+            entry.add_outcomes(outcomes.compress(taken), self._decides or self.keeps_details)
             first_us = int(received_us.min())
             if entry.reported_us is None or first_us < entry.reported_us:
                 entry.reported_us = first_us
-            placebos_us = observed_us[~(late | unknown | np.isnan(bias_kwh))]
+            placebos_us = observed_us[taken & ~np.isnan(bias_kwh)]
             if len(placebos_us) and not entry.has_placebo(int(placebos_us.min())):
                 entry.placebo_us = int(placebos_us.min())
             if self.keeps_details:

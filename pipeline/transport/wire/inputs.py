@@ -44,8 +44,16 @@ class Rows:
             refuse(self.records[position], Refused(bad.reason, bad.why(position)))
 
 
-def decode_rows(kind: str, records: Sequence[Record], refuse: Refuse) -> Iterator[Rows]:
-    """Single records are joined into columns, by event where they name one."""
+def decode_rows(
+    kind: str,
+    records: Sequence[Record],
+    refuse: Refuse,
+    scan: Callable[[bytes | None], Batch | None] = lambda _: None,
+) -> Iterator[Rows]:
+    """Yield the valid records as columns. Single ones are joined, by event where they name one.
+
+    `scan` is tried first on each record, and returns None for one that must be parsed in full.
+    """
     single, batched = PER_USER[kind]
     by_event = "event_id" in single.model_fields
     fields = [field for field in single.model_fields if field not in ("version", "event_id")]
@@ -54,7 +62,7 @@ def decode_rows(kind: str, records: Sequence[Record], refuse: Refuse) -> Iterato
     singles: dict[str | None, tuple[list[Any], list[Record]]] = defaultdict(lambda: ([], []))
     for record in records:
         try:
-            message: Any = _parse_either(single, batched, record.value)
+            message: Any = scan(record.value) or _parse_either(single, batched, record.value)
         except Refused as refusal:
             refuse(record, refusal)
             continue
