@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
 
@@ -40,7 +41,7 @@ _logger = logging.getLogger(__name__)
 class _Solved:
     named: NamedModel | None
     seconds: float
-    report: Future[Report]  # It takes longer, and the model does not wait for it.
+    make_report: Callable[[], Report]  # It is slow, so it begins once the model is published.
 
 
 class Learner:
@@ -59,7 +60,7 @@ class Learner:
         self.program, self.session, self.runner = program, session, runner or Runner()
         stoppable = Stoppable(self.runner, self._is_superseded)
         self.engine = CoreEngine(program, decides=False, runner=stoppable, place=place)
-        self.intake = Intake(self.engine, session)
+        self.intake = Intake(self.engine, session, scans=True)
         self.reach = self.engine.reach_events
         self.manifest: ModelManifest | None = None  # As published, like the next.
         self.report: Report | None = None
@@ -86,13 +87,15 @@ class Learner:
     def step(self) -> bool:
         """Catch up, then start or finish a solve if it is time. True if anything came in."""
         self._catch_up()
+        if anything_came := not self._quiet:
+            self._catch_up()  # If nothing more has come, the solve need not wait for a checkpoint.
         if self._solve is None and self._report is None:
             self._start_if_due()
         if self._solve is not None and self._solve.done():
             self._finish(self._solve)
         if self._report is not None and self._report.done():
             self._publish_report(self._report)
-        return not self._quiet
+        return anything_came
 
     def learn_now(self) -> None:
         """Catch up, solve and publish before returning, for runs that go event by event."""
@@ -182,7 +185,7 @@ class Learner:
             version = last.model if last else None
             named = epoch.solve(self.program, version, multipliers) if epoch else None
             seconds = time.perf_counter() - began_s
-            return _Solved(named, seconds, in_background(lambda: with_drift(named)))
+            return _Solved(named, seconds, lambda: with_drift(named))
 
         def with_drift(named: NamedModel | None) -> Report:
             report.drift = self._reporter.drift(seen, named, self.report) if seen else None
@@ -223,7 +226,7 @@ class Learner:
                 "published model %s: %d users, gap %.1e, %.2f s",
                 *(manifest.model, manifest.users, manifest.gap, manifest.solve_seconds),
             )
-        self._report = solved.report
+        self._report = in_background(solved.make_report)
         self.unlearned_since_s = self._solve_began_s if self._news else None
 
     def _note_failure(self, error: BaseException) -> None:

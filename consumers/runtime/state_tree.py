@@ -44,6 +44,7 @@ def read_tree(database: sqlite3.Connection, place: Place = in_memory) -> Saved:
 
 def write_tree(database: sqlite3.Connection, state: Saved) -> None:
     """Replace the stored state in one transaction."""
+    database.execute("PRAGMA page_size = 16384")  # Large arrays are then quicker, in a new file.
     database.execute("BEGIN IMMEDIATE")
     database.execute("CREATE TABLE IF NOT EXISTS blobs (sha256 TEXT PRIMARY KEY, data BLOB)")
     database.execute("CREATE TABLE IF NOT EXISTS root (sha256 TEXT)")

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from crb.pipeline.arrays import Saved
 from crb.pipeline.records.timeline import FACT, Facts, Timeline
 
-_BLOCK_FACTS = 8192
+_BLOCK_FACTS = 8000  # With a power of two, cache conflicts make unshuffling four times as slow.
 
 
 @dataclass
