@@ -3,6 +3,7 @@
 λ* of a sample is close to the fleet's, but not close enough for the fleet's policy at those prices
 to meet the budgets. So the sample is solved again, for whatever the other users leave of them.
 That gives a feasible policy for the whole fleet, and often a certificate after one full pass.
+If the sample alone loses too much by that, a part of the fleet is solved again to help it.
 
 Where many users tie at λ*, as when little has been learned of them, no one set of prices meets the
 budgets. A second pass then has the fleet follow the sample's mixture of nearby prices.
@@ -23,6 +24,8 @@ from crb.pipeline.shards import Handle
 _LEAST_USERS_TO_SAMPLE = 4000
 _SAMPLED_PER_SCOUT = 16
 _GUIDED_PASSES = 4
+_ONE_GROUP_IN = 8, 3  # First an eighth of the fleet helps the sample, and then a third.
+_MOST_MISS_FOR_HELP = 0.2  # A sample that misses its allowances by more has too many ties.
 _HELD_BYTES = 256 << 20
 
 
@@ -47,9 +50,10 @@ def solve_fast(sharded: ShardedProblem, tolerance: float, warm_start: Floats | N
     allowances = (budgets * chain.events)[priced]
     start = (guess if warm_start is None else warm_start)[priced]
 
-    # The sample must absorb the others' error, which costs it in proportion to N / sampled².
     most_held = _HELD_BYTES // user_bytes(problem) + 1
-    sampled = min(int(35 * problem.users**0.5), problem.users // 6, most_held)
+    # The sample must absorb the others' error, which costs it in proportion to N / sampled².
+    wanted = max(int(10 * problem.users**0.5), _LEAST_USERS_TO_SAMPLE)
+    sampled = min(wanted, problem.users // 6, most_held)
     if problem.users < min(_LEAST_USERS_TO_SAMPLE, 6 * most_held):
         everyone = sharded.take(np.arange(problem.users))
         held = Subproblems(everyone, chain, hold=problem.users <= most_held)
@@ -62,11 +66,11 @@ def solve_fast(sharded: ShardedProblem, tolerance: float, warm_start: Floats | N
         if sampled >= _LEAST_USERS_TO_SAMPLE:  # A part of it finds the neighbourhood for less.
             few = Subproblems(taken, chain, np.arange(0, sampled, _SAMPLED_PER_SCOUT), hold=True)
             theirs = allowances * few.users / problem.users
-            start = Search(few, limits, tolerance).run(theirs, start, tolerance / 5).prices
+            start = Search(few, limits, tolerance).run(theirs, start, tolerance).prices
         sample = Search(Subproblems(taken, chain, hold=True), limits, tolerance)
         fleet, share = ShardedUsers(sharded, chain, members), sampled / problem.users
         search = Search(fleet, limits, tolerance)
-        found = _guided_by_sample(fleet, search, sample, share, allowances, start, tolerance)
+        found = _SampledFleet(fleet, search, sample, share, allowances, tolerance).run(start)
         bracket, gains = _ending_there(search, found), fleet.gains
 
     multipliers = limits.multipliers(bracket.prices)
@@ -88,48 +92,86 @@ def _most_by_context(gains: Floats) -> Floats:
     return np.asarray(gains.max(axis=(0, 2), initial=0.0))
 
 
-def _guided_by_sample(
-    fleet: ShardedUsers,
-    search: Search,
-    sample: Search,
-    share: float,
-    allowances: Floats,
-    prices: Floats,
-    tolerance: float,
-) -> Bracket:
-    sample_allowances, lower = share * allowances, -np.inf
-    sample_tolerance = tolerance * share
-    for _ in range(_GUIDED_PASSES):
-        prices = sample.run(sample_allowances, prices, sample_tolerance).prices
-        totals = search.visit(prices)
-        upper = search.upper(allowances)
-        spent = totals[-1, SIGNALS:][search.limits.priced]
-        if _ties(spent, sample_allowances, prices, share):
-            blend = sample.blend(sample_allowances, prices, tolerance / 4)
-            totals = fleet.respond_in_turn(blend.multipliers, blend.shares, search.accuracy)
-            spent, search.passes = blend.signals, search.passes + 1
-        outside = totals[:-1].sum(axis=0)
+@dataclass(frozen=True)
+class _SampledFleet:
+    """A large fleet, whose prices are found on a sample. Each has a search of its own."""
 
-        left = allowances - outside[SIGNALS:][search.limits.priced]
-        if (left > 0).all():
-            needed = search.least_lower(upper, tolerance) - float(outside[REWARD])
-            absorbed = sample.run(left, prices, tolerance / share / 16, needed=needed)
-            lower = max(lower, float(outside[REWARD]) + absorbed.lower)
-        if search.gap(upper, lower) <= tolerance:
-            return Bracket(prices, upper, lower)
+    fleet: ShardedUsers
+    search: Search
+    sample: Search
+    share: float  # Of the users, that are in the sample.
+    allowances: Floats  # The whole fleet's.
+    tolerance: float
 
-        # Ask the sample to save its share of what the fleet overspent, and take its prices.
-        search.sharpen(upper, tolerance)
-        sample_allowances = np.maximum(spent - share * (spent - left), share * allowances / 2)
-        sample_tolerance = tolerance * share / 2
-    return search.run(allowances, prices, tolerance, lower)
+    def run(self, prices: Floats) -> Bracket:
+        """Search from these prices until the gap is within the tolerance."""
+        search, share, tolerance = self.search, self.share, self.tolerance
+        asked, sample_tolerance, lower = share * self.allowances, tolerance * share, -np.inf
+        for _ in range(_GUIDED_PASSES):
+            prices = self.sample.run(asked, prices, sample_tolerance).prices
+            totals = search.visit(prices)
+            upper = search.upper(self.allowances)
+            others, spent = totals[:-1], self._signals(totals[-1])
+            lower = max(lower, self._absorb(others.sum(axis=0), prices, upper))
+
+            miss = _relative_miss(spent, asked, prices)
+            for every in _ONE_GROUP_IN if miss < _MOST_MISS_FOR_HELP else ():
+                if search.gap(upper, lower) > tolerance:
+                    helped = self._with_help(others, spent, prices, every)
+                    lower = max(lower, self._absorb(helped, prices, upper))
+            if search.gap(upper, lower) > tolerance and miss > share / 2:  # Many users tie.
+                blend = self.sample.blend(asked, prices, tolerance / 4)
+                totals = self.fleet.respond_in_turn(
+                    blend.multipliers, blend.shares, search.accuracy
+                )
+                others, spent, search.passes = totals[:-1], blend.signals, search.passes + 1
+                lower = max(lower, self._absorb(others.sum(axis=0), prices, upper))
+            if search.gap(upper, lower) <= tolerance:
+                return Bracket(prices, upper, lower)
+
+            search.sharpen(upper, tolerance)
+            asked, sample_tolerance = self._to_balance(others, spent, 1.0), tolerance * share / 2
+        return search.run(self.allowances, prices, tolerance, lower)
+
+    def _absorb(self, others: Floats, prices: Floats, upper: float) -> float:
+        """Return a feasible reward, if the sample spends what the others' summed totals leave."""
+        left = self.allowances - self._signals(others)
+        if not (left > 0).all():
+            return -np.inf
+        needed = self.search.least_lower(upper, self.tolerance) - float(others[REWARD])
+        absorbed = self.sample.run(left, prices, self.tolerance / self.share / 16, needed=needed)
+        return float(others[REWARD]) + absorbed.lower
+
+    def _with_help(self, others: Floats, spent: Floats, prices: Floats, every: int) -> Floats:
+        """Return the others' summed totals, after one group in `every` has changed its prices.
+
+        The new prices are those at which these groups and the sample would balance the budgets.
+        """
+        sizes = self.fleet.group_sizes
+        helping = np.arange(len(sizes)) % every == 0
+        asked = self._to_balance(others, spent, self.share + sizes[helping].sum() / sizes.sum())
+        moved = self.sample.run(asked, prices, self.tolerance * self.share).prices
+        multipliers = self.search.limits.multipliers(moved)
+        helped = self.fleet.respond_in_part(multipliers, helping, self.search.accuracy)
+        return np.asarray(others[~helping].sum(axis=0) + helped)
+
+    def _to_balance(self, others: Floats, spent: Floats, moving: float) -> Floats:
+        """Return allowances for the sample that end the fleet's overspending or underspending.
+
+        They do so if a share `moving` of all users take the prices that the sample then finds.
+        """
+        excess = self._signals(others.sum(axis=0)) + spent - self.allowances
+        return np.maximum(spent - excess * self.share / moving, self.share * self.allowances / 2)
+
+    def _signals(self, totals: Floats) -> Floats:
+        return totals[SIGNALS:][self.search.limits.priced]
 
 
-def _ties(spent: Floats, allowances: Floats, prices: Floats, share: float) -> bool:
-    """Whether the sample misses its own allowances by more than it could make up for the fleet."""
+def _relative_miss(spent: Floats, allowances: Floats, prices: Floats) -> float:
+    """Return the largest share by which an allowance is passed, or a binding one is not used."""
     excess = spent / allowances - 1
     binding = prices > 1e-6 * prices.max(initial=0.0)
-    return bool((np.where(binding, np.abs(excess), excess) > share / 2).any())
+    return float(np.where(binding, np.abs(excess), excess).max(initial=0.0))
 
 
 def _first_guess(sharded: ShardedProblem) -> tuple[Floats, float]:

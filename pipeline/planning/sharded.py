@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from crb.pipeline.arrays import Floats, Ints
+from crb.pipeline.arrays import Bools, Floats, Ints
 from crb.pipeline.planning.chain import Chain
 from crb.pipeline.planning.problem import Problem
 from crb.pipeline.planning.search import MOST_GROUPS
@@ -51,8 +51,11 @@ class ShardedUsers:
         self._problem, self._chain = problem, chain
         self._members = {shard: rows for shard, rows, _ in problem.layout.split(members)}
         each = max((MOST_GROUPS - 1) // len(problem.parts), 1)
-        self._groups = {x: min(each, len(own)) for x, own in problem.layout.positions.items()}
-        self.users = sum(self._groups.values()) + 1
+        sizes = {shard: len(problem.layout.positions[shard]) for shard in problem.parts}
+        # Where each of a shard's groups begins, and then where the last one ends.
+        self._edges = {x: np.linspace(0, n, min(each, n) + 1, dtype=int) for x, n in sizes.items()}
+        self.group_sizes = np.concatenate([np.diff(edges) for edges in self._edges.values()])
+        self.users = len(self.group_sizes) + 1
         self.gains: dict[int, Handle] = {}  # Each shard's, as in `Subproblems`.
 
     def respond(self, multipliers: Floats, accuracy: float) -> Floats:
@@ -65,12 +68,25 @@ class ShardedUsers:
     def respond_in_turn(self, multipliers: Floats, shares: Floats, accuracy: float) -> Floats:
         return self._pass(multipliers, shares, accuracy)[0]
 
+    def respond_in_part(self, multipliers: Floats, groups: Bools, accuracy: float) -> Floats:
+        """Solve only these `groups`, and return their summed totals without the members."""
+        runner, asked, first = self._problem.runner, [], 0
+        for shard, edges in self._edges.items():
+            wanted, first = groups[first : first + len(edges) - 1], first + len(edges) - 1
+            if wanted.any():
+                rows = np.flatnonzero(np.repeat(wanted, np.diff(edges)))
+                rows = np.setdiff1d(rows, self._members.get(shard, ()), assume_unique=True)
+                given = self._problem.parts[shard], self._chain, multipliers, accuracy, rows
+                asked.append(runner.submit(shard, _total, *given))
+        totals: Floats = np.sum(runner.gather(asked), axis=0)
+        return totals
+
     def _pass(
         self, multipliers: Floats, shares: Floats | None, accuracy: float
     ) -> tuple[Floats, dict[int, Handle]]:
         runner, asked = self._problem.runner, (self._chain, multipliers, shares, accuracy)
         answers = {
-            x: runner.submit(x, _answer, part, *asked, self._members.get(x), self._groups[x])
+            x: runner.submit(x, _answer, part, *asked, self._members.get(x), self._edges[x])
             for x, part in self._problem.parts.items()
         }
         sums = runner.gather([runner.submit(x, itemgetter(0), each) for x, each in answers.items()])
@@ -82,6 +98,11 @@ def _models(part: Problem, users: Ints) -> tuple[Floats, Floats]:
     return part.user_models(users)
 
 
+def _total(part: Problem, chain: Chain, multipliers: Floats, accuracy: float, rows: Ints) -> Floats:
+    total: Floats = Subproblems(part, chain, rows).respond(multipliers, accuracy).sum(axis=0)
+    return total
+
+
 def _answer(
     part: Problem,
     chain: Chain,
@@ -89,7 +110,7 @@ def _answer(
     shares: Floats | None,
     accuracy: float,
     members: Ints | None,
-    groups: int,
+    edges: Ints,
 ) -> tuple[Floats, Floats | None]:
     """The totals of each group and then of the members, and every user's gains."""
     users = Subproblems(part, chain)
@@ -99,5 +120,5 @@ def _answer(
         totals = users.respond_in_turn(multipliers, shares, accuracy)
     own = slice(0) if members is None else members
     of_members, totals[own] = totals[own].sum(axis=0), 0
-    by_group = np.add.reduceat(totals, np.arange(groups) * part.users // groups)
+    by_group = np.add.reduceat(totals, edges[:-1])
     return np.vstack([by_group, of_members]), users.gains if shares is None else None

@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 
 from crb import InputError, Problem, solve
 from crb.pipeline.planning import paper, search, subproblems
+from crb.pipeline.planning.chain import context_chain
+from crb.pipeline.planning.sharded import ShardedProblem, ShardedUsers
 from crb.pipeline.planning.solve import indices_at
 from crb.pipeline.planning.totals import VALUE
 from tests.support.known_models import joint_value, plain_values, random_arrays, relaxed_optimum
@@ -164,6 +166,27 @@ def test_a_large_varied_fleet_is_certified_in_two_passes():
     solution = solve(problem)
     assert solution.iterations <= 2
     assert_certified(solution, solve(problem, tolerance=1e-6).bound, 1e-3)
+
+
+@pytest.mark.slow
+def test_a_part_of_the_fleet_can_close_the_gap_in_place_of_a_second_pass(monkeypatch):
+    helped = 0
+    for seed in range(4):
+        problem = Problem.from_arrays(**random_arrays(seed=seed, users=60_000, states=3))
+        solution = solve(problem, tolerance=1e-4)
+        assert_certified(solution, solve(problem, tolerance=1e-6).bound, 1e-4)
+        with monkeypatch.context() as patched:
+            patched.setattr("crb.pipeline.planning.fast._ONE_GROUP_IN", ())
+            helped += solution.iterations < solve(problem, tolerance=1e-4).iterations
+    assert helped
+
+
+def test_some_groups_solved_alone_have_the_totals_that_they_have_in_a_full_pass():
+    problem = Problem.from_arrays(**random_arrays(users=500, states=3))
+    fleet = ShardedUsers(ShardedProblem.of(problem), context_chain(problem), np.arange(0, 500, 7))
+    multipliers, groups = np.full(problem.contexts, 0.1), np.arange(fleet.users - 1) % 4 == 1
+    expected = fleet.respond(multipliers, 1e-6)[:-1][groups].sum(axis=0)
+    np.testing.assert_allclose(fleet.respond_in_part(multipliers, groups, 1e-6), expected)
 
 
 @pytest.mark.slow
