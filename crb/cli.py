@@ -2,6 +2,7 @@
 
 import importlib
 import io
+import os
 import pkgutil
 import sys
 from itertools import chain
@@ -59,6 +60,9 @@ class _Commands(click.Group):
                     formatter.write_dl(rows)
 
     def main(self, *arguments: Any, **options: Any) -> Any:
+        # crb starts its own threads. Those of OpenBLAS would only spin between its small products,
+        # which slows learning by a fifth. The setting must come before numpy is imported.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         # Pipes and files get UTF-8 whatever the locale, and no terminal makes a name an error.
         if isinstance(sys.stdout, io.TextIOWrapper):
             encoding = None if sys.stdout.isatty() else "utf-8"

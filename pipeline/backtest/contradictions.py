@@ -2,7 +2,6 @@
 
 import numpy as np
 import polars as pl
-from scipy.stats import rankdata
 
 from crb.pipeline.arrays import Bools, Floats
 from crb.pipeline.backtest.propensity import habit_score
@@ -102,8 +101,8 @@ def _explains_noise(feature: Floats, outcome_kwh: Floats, spread: Floats) -> boo
     counts = known.sum(axis=0)
     # The feature may be a user's sum or mean, of the outcomes or of only the positive ones.
     forms = [feature, feature / spread, feature / spread / counts]
-    others = np.column_stack([np.ones(len(feature)), rankdata(spread) / len(feature)])
-    terms = np.column_stack([others, *forms, *(rankdata(each) / len(feature) for each in forms)])
+    others = np.column_stack([np.ones(len(feature)), _rank_shares(spread)])
+    terms = np.column_stack([others, *forms, *map(_rank_shares, forms)])
 
     def variance_ratio(design: Floats) -> float:
         residuals = np.zeros(scaled.shape)
@@ -118,3 +117,8 @@ def _explains_noise(feature: Floats, outcome_kwh: Floats, spread: Floats) -> boo
     with_feature = variance_ratio(terms)
     limit = min(np.exp(-_MOST_STANDARD_ERRORS * np.sqrt(2 / len(feature))), _LEAST_VARIANCE_RATIO)
     return bool(with_feature < limit * min(variance_ratio(others), 1))
+
+
+def _rank_shares(values: Floats) -> Floats:
+    """Return each value's rank over their number. Equal values share their mean rank."""
+    return (pl.Series(values).rank() / len(values)).to_numpy()
