@@ -3,11 +3,10 @@
     python -m benchmarks.cluster [--users 1000000 --users 10000000] [--events 30] [--workers 4]
 
 The scheduler, its workers, `crb learner` and `crb decider` are processes on 127.0.0.1, and the log
-is the embedded one. So that one machine can hold them, the decider is stopped once it has read the
-log, and decides from its checkpoint after the cluster has ended. With `--workers 0` the learner
-runs alone, and `--beside COMMIT` then also runs that commit's workers on the same records. Its
-first size includes compiling the solver, so give a small one first. Ten million users need 50 GB of
-disk. Linux only.
+is the embedded one. So that one machine can hold them, the decider starts after the others have
+ended. With `--workers 0` the learner runs alone, and `--beside COMMIT` then also runs that commit's
+workers on the same records. A small fleet goes first, unreported, so that no figure includes
+compiling. Ten million users need 50 GB of disk. Linux only.
 """
 
 import sys
@@ -21,8 +20,8 @@ import click
 import psutil
 
 from benchmarks.beside import sources
-from benchmarks.large_log import LargeSeason
-from benchmarks.measuring import cpu_s, peak_gib
+from benchmarks.large_log import COPY_USERS, LargeSeason
+from benchmarks.measuring import await_quiet, cpu_s, peak_gib
 from crb.pipeline.transport.connect import open_log
 from crb.pipeline.transport.newest import newest_model_and_report
 from crb.producers.publisher import Publisher
@@ -70,20 +69,15 @@ def measure(source, folder, season, users, events, workers):
             cluster = stack.enter_context(DaskCluster(folder)).add_workers(workers)
             options, helpers = ["--cluster", cluster.address], [cluster.scheduler, *cluster.workers]
         began_s = time.monotonic()
-        learner, decider = (
-            Worker(stack, source, folder, "learner", *options),
-            Worker(stack, source, folder, "decider"),
-        )
+        learner = Worker(stack, source, folder, "learner", *options)
         everyone = [learner.process, *helpers]
-
-        decider.wait_for("is ready")
-        decider_gib = decider.stop()
         yield (
             "an empty state to the first model, s",
             learner.wait_for(f"published model {events - 1}-") - began_s,
         )
         yield "  CPU of the learner and the cluster, s", cpu_s(*everyone)
 
+        await_quiet(*everyone)  # It goes on to measure drift and to save a checkpoint.
         learner.process.suspend()  # So that writing the last event is not timed.
         season.write(log, users, slice(events - 1, events), enroll=False)
         began_s, before_s = time.monotonic(), cpu_s(*everyone)
@@ -104,13 +98,14 @@ def measure(source, folder, season, users, events, workers):
 
         decider = Worker(stack, source, folder, "decider")
         decider.wait_for("is ready")
+        await_quiet(decider.process)
         began_s = time.monotonic()
         Publisher(log, "summer").contexts([season.next_context])
         yield (
             "context to committed decision, s",
             decider.wait_for(f"model {manifest.model}") - began_s,
         )
-        yield "the decider's peak, GiB", max(decider_gib, peak_gib(decider.process))
+        yield "the decider's peak, GiB", peak_gib(decider.process)
 
 
 @click.command(help=__doc__)
@@ -124,6 +119,9 @@ def main(sizes, events, workers, beside):
     season = LargeSeason(events)
     with tempfile.TemporaryDirectory() as name:
         checkouts = sources(beside, Path(name, "beside"))
+        for source in checkouts.values():
+            with tempfile.TemporaryDirectory() as folder:
+                list(measure(source, Path(folder), season, 3 * COPY_USERS, events, workers=0))
         for users, (label, source) in product(sizes, checkouts.items()):
             print(f"{label}: {users:,} users, {events} events, {workers} Dask workers")
             with tempfile.TemporaryDirectory() as folder:

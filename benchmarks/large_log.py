@@ -15,6 +15,7 @@ from crb.pipeline.simulation.season import SeasonWorld
 from crb.pipeline.simulation.summer import draw_summer, summer_program
 from crb.pipeline.simulation.world import play
 from crb.pipeline.transport.creation import create_topics
+from crb.pipeline.transport.wire.models import encode_model
 
 COPY_USERS = 10_000
 _USERS_IN_A_RECORD = 5000
@@ -36,6 +37,7 @@ class LargeSeason:
         self._played = [
             (draft.message(), response) for draft, response in play(world, loop, events)
         ]
+        self._engine = loop.engine
         context, known_at = world.context(), self._played[-1][1].observed_at
         later = max(known_at - context.announced_at, timedelta())  # Once all outcomes are in.
         times = {name: getattr(context, name) + later for name in ("announced_at", "start", "end")}
@@ -91,6 +93,24 @@ class LargeSeason:
             return {"signalled": signalled[rows], "reduction_kwh": noisy_kwh.round(3)}
 
         self._publish("outcomes", fields, columns)
+
+    def write_model(self, version):
+        """Publish the real users' model for every copy, without the wear that 0.2.0 cannot read."""
+        named = self._engine.epoch().solve(self.program, None, None)
+        model, parts = named.model, range(self._users // _USERS_IN_A_RECORD)
+        rows = np.append(np.arange(self._users) % COPY_USERS, range(COPY_USERS, len(model.indices)))
+        model = replace(
+            model,
+            users=self._users,
+            indices=model.indices[rows],
+            kwh_per_hour=model.kwh_per_hour[rows],
+            terms=model.terms.model_copy(update={"wear": None}),
+            wear=None,
+        )
+        user_ids = [each for part in parts for each in orjson.loads(orjson.dumps(_ids(part)))]
+        named = replace(named, model=model, user_ids=user_ids, version=version)
+        topic, (_, records) = f"{self.program.name}.models", encode_model(named, self.program)
+        self._writer.publish((topic, key, value) for key, value in records)
 
     def _publish(self, kind, fields, columns):
         self._writer.publish(
