@@ -5,6 +5,9 @@ import time
 import numpy as np
 import pytest
 
+from crb.consumers.runtime.intake import Intake
+from crb.consumers.runtime.log_session import LogSession
+from crb.pipeline.engine.engine import CoreEngine
 from crb.pipeline.engine.epoch import Epoch
 from crb.pipeline.records.roster import Roster
 from crb.pipeline.transport.feed import read_topic
@@ -226,6 +229,28 @@ def test_a_restarted_learner_does_not_publish_its_model_again(rig, tmp_path):
     rig.restart(tmp_path)
     rig.workers.learn()
     assert len(manifests(rig)) == 1
+
+
+@pytest.mark.slow
+def test_a_large_fleet_is_scanned_and_gives_the_model_that_parsing_gives(rig, monkeypatch):
+    rig, user_ids = rig(), [f"user-{number}" for number in range(2000)]
+    rig.enroll(user_ids)
+    rig.workers.learn()
+    for event in (1, 2):
+        signalled = np.isin(user_ids, rig.decide(event).selected)
+        kwh = np.random.default_rng(event).normal(signalled).tolist()
+        rig.send("outcomes", outcome(event, user_ids, signalled.tolist(), kwh))
+        with monkeypatch.context() as patched:  # The learner must not need the full parser.
+            patched.setattr("crb.consumers.runtime.intake.DecidedUsers.of", None)
+            patched.setattr("crb.pipeline.transport.wire.inputs._parse_either", None)
+            rig.workers.learn()
+    assert manifests(rig)[-1].users == 2000
+    parsing = CoreEngine(rig.program, decides=False)
+    intake = Intake(parsing, LogSession(rig.log, rig.program.name, "learner"))
+    intake.connect()
+    intake.read_decisions()
+    intake.read_outcomes()
+    assert parsing.epoch().version(rig.program) == manifests(rig)[-1].model
 
 
 @pytest.mark.parametrize("piece_bytes", [0, 3, 9, 1000])

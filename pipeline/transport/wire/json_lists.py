@@ -123,7 +123,7 @@ def _number(text: Text, at: int) -> tuple[int, float, bool]:
 def _digits(text: Text, at: int, number: int) -> tuple[int, int]:
     """Append a run of digits to `number`, and return where the run ends and the result."""
     while _ZERO <= text[at] <= _NINE and number < _TOO_MANY_DIGITS:
-        number = number * 10 + (text[at] - _ZERO)
+        number = number * 10 + (int(text[at]) - _ZERO)
         at += 1
     return at, number
 
