@@ -30,12 +30,10 @@ def fleets(data):
     cold = Contexts(bins={"temperature_c": [-10]})
     yield "winter", lambda seed: seasons.winter(1000, seed), cold, 20
     yield "labelled", lambda seed: seasons.labelled_winter(1000, seed), cold, 18
-    yield (
-        "chargers",
-        lambda seed: seasons.car_chargers(1000, seed),
-        Contexts(bins={"hour": [17]}),
-        24,
-    )
+    two_times, three_times = Contexts(bins={"hour": [17]}), Contexts(bins={"hour": [10, 16]})
+    yield "chargers", lambda seed: seasons.car_chargers(1000, seed), two_times, 24
+    yield "shifts", lambda seed: seasons.shift_homes(1000, seed), three_times, 24
+    yield "sites", lambda seed: seasons.mixed_sites(1000, seed), one, 24
     if data:
         yield "swiss", seasons.swiss_homes(data), one, 25
         yield "london", seasons.london_homes(data), one, 57

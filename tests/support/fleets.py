@@ -71,9 +71,19 @@ def shift_workers(users, seed):
     return _problem(transitions, rewards, np.full((3, 3), 1 / 3), 0.15, rng.integers(0, 5, users))
 
 
+def own_tables(users, seed):
+    """On precise meters. Each user's effect in each context is unlike any other user's."""
+    rng = np.random.default_rng(seed)
+    one = np.stack([_moved(2, 1), _moved(2, -1)], axis=1)
+    rewards = np.zeros((users, 3, 2, 2))
+    rewards[..., 1] = rng.uniform(0, 2, (users, 3, 1)) * [0.8, 1]
+    return _problem(np.broadcast_to(one, (users, 3, 2, 2, 2)), rewards, np.full((3, 3), 1 / 3), 0.3)
+
+
 # Each with the meter noise that it is played with.
 FLEETS = {
     "batteries": (batteries, 500.0),
     "thermostats": (thermostats, 0.3),
     "shift-workers": (shift_workers, 3e-4),
+    "own-tables": (own_tables, 0.1),
 }

@@ -124,7 +124,7 @@ def labelled_winter(users, seed):
 
 
 def car_chargers(users, seed):
-    """Cars whose charging can be paused, if they are plugged in. It has served in no design.
+    """Cars whose charging can be paused, if they are plugged in.
 
     Commuters are mostly plugged in at night, and the others by day, but no feature says who is
     which. The baseline's error is whether a car happens to charge, so it is far from normal.
@@ -150,6 +150,48 @@ def car_chargers(users, seed):
     return SimulatedSeason(
         {name: x.tolist() for name, x in features.items()}, np.zeros(users), event
     )
+
+
+def shift_homes(users, seed):
+    """Three kinds of home, each of which is occupied, and responds, at another time of day."""
+    rng = np.random.default_rng([seed, 13])
+    load_kw, home_at = rng.lognormal(0.3, 0.4, users), rng.choice([8, 13, 19], users)
+    size_kw = 0.4 * load_kw * rng.gamma(6, 1 / 6, users)
+
+    def event(number):
+        luck = np.random.default_rng([seed, 14, number])
+        hour = int(luck.choice([8, 13, 19]))
+        errors_kw = load_kw * (0.25 * luck.standard_t(5, users) + luck.normal(0, 0.05))
+        start = datetime(2025, 1, 6, hour, tzinfo=UTC) + timedelta(days=3 * number)
+        effects_kw, everyone = size_kw * np.where(home_at == hour, 1, 0.15), np.ones(users, bool)
+        return SeasonEvent(start, 2.0, {"hour": float(hour)}, effects_kw, everyone, errors_kw)
+
+    return SimulatedSeason({"load_kw": load_kw.tolist()}, np.zeros(users), event)
+
+
+def mixed_sites(users, seed):
+    """Homes and a few shops on poor meters, with no features. It has served in no design.
+
+    One site in fifty is a shop, twenty times as large. Errors last for days, and one reading in a
+    thousand is a hundred times too large. Half of the sites respond, and they tire for a week.
+    """
+    rng = np.random.default_rng([seed, 15])
+    load_kw = rng.lognormal(0, 0.4, users) * np.where(rng.random(users) < 0.02, 20, 1)
+    size_kw = load_kw * (rng.random(users) < 0.5) * rng.uniform(0.1, 0.5, users)
+    lasting = rng.standard_normal((200, users))
+    for number in range(1, len(lasting)):
+        lasting[number] = 0.3 * lasting[number - 1] + 0.95 * lasting[number]
+    days = np.cumsum(rng.integers(1, 6, len(lasting)))
+
+    def event(number):
+        luck = np.random.default_rng([seed, 16, number])
+        glitches = np.where(luck.random(users) < 0.001, 100, 1)
+        errors_kw = load_kw * (0.2 * lasting[number] * glitches + luck.normal(0, 0.05))
+        start = datetime(2025, 5, 1, 15, tzinfo=UTC) + timedelta(days=int(days[number]))
+        effects_kw = size_kw * luck.lognormal(0, 0.08)
+        return SeasonEvent(start, 2.0, {}, effects_kw, luck.random(users) < 0.9, errors_kw)
+
+    return SimulatedSeason({}, rng.uniform(0, 0.2, users), event, fatigue_half_life_days=7.0)
 
 
 def planted(starts, hours, errors_kw, load_kw, effects_kw):
