@@ -22,6 +22,7 @@ from crb.pipeline.simulation.compare import compare, compare_seasons
 from crb.pipeline.simulation.markov_world import MarkovWorld, default_program
 from crb.pipeline.simulation.scenarios import SCENARIOS
 from crb.pipeline.simulation.summer import summer_program
+from tests.support.fleets import FLEETS
 from tests.support.seasons import learners_record
 
 NIL = 1e-6
@@ -31,16 +32,19 @@ ALL_RESPOND = {"LOG_ODDS": (9.0, NIL), "FIRST_LOG_ODDS": 9.0, "ODDS_OVER_SIZE": 
 PARTS = {
     "groups": {"GROUPS": 1},
     "groups' start": {"GROUP_TILT": 0.0},
+    "own deviations": {"GUESSED_INTERACTIONS": (0.0,) * 4},
     "hurdle": ALL_RESPOND,
     "curves": {"CURVE_SD": NIL},
     "size from noise": {"NOISE_EXPONENT_SD": NIL, "MOST_SPREAD_BY_NOISE": 0.0},
     "far larger users": {"OUTLIER_CHANCE": 0.0},
     "heavy tails": {"TAILS": (1000.0,), "USUAL_TAIL": 1000.0},
+    "lasting errors": {"GUESSED_AUTOCORRELATION": (0.0, 1e12)},
     "absurd readings": {"ABSURD_TIMES_THE_FLEET": np.inf, "WELL_KNOWN_SIGNALS": 10**9},
     "selection of bias": {"SELECTION_DOUBT": NIL},
     "fatigue": {"FATIGUE_SD": NIL},
     "wear": {"CHANGE_CHANCES": (0.45, 0.55, 1e-300)},
-    "wear and trend": {"WEAR_SD": NIL, "TREND_SD": NIL},
+    "giving up": {"LEAST_DECLINE": np.inf},
+    "trend": {"TREND_SD": NIL},
     "random walk": {"WALK_CHANCES": (1.0, 0.0, 0.0), "MISSED_TREND_CHANCE": 0.0},
     "events' features": {"EVENT_SLOPE_SD": NIL},
     "track record": {"MOST_MISS": 0.0},
@@ -58,15 +62,12 @@ def season_round(draw, contexts, events, seed):
     return best_kwh, lambda: learners_record(season, program, events)
 
 
-def markov_round(scenario, seed):
+def markov_round(draw, noise_kwh, seed):
     """Return what `season_round` does, for a fleet with observed states and hidden cohorts.
 
     The policy `index` is the oracle here.
     """
-    problem, noise_kwh = (
-        replace(scenario.draw(MARKOV_USERS, seed), cohorts=None),
-        scenario.noise_kwh,
-    )
+    problem = replace(draw(MARKOV_USERS, seed), cohorts=None)
     program = default_program(problem, seed)
     best = compare(
         problem, ["index"], events=MARKOV_EVENTS, rounds=4, seed=seed, noise_kwh=noise_kwh
@@ -88,7 +89,7 @@ def measure(rounds):
     )
     return (
         shares,
-        np.nanmedian(np.abs(expected / true - 1)),
+        np.nanmedian(np.abs(expected / np.where(true, true, np.nan) - 1)),
         ((low <= true) & (true <= high)).mean(),
     )
 
@@ -112,7 +113,8 @@ def print_fleet(name, rounds, parts):
 @click.option("--data", type=click.Path(exists=True, path_type=Path), envvar="CRB_SAMPLE_DATA")
 def main(count, first_seed, only, parts, data):
     draws = {name: partial(season_round, *fleet) for name, *fleet in fleets(data)}
-    draws |= {name: partial(markov_round, scenario) for name, scenario in SCENARIOS.items()}
+    observed = {name: (each.draw, each.noise_kwh) for name, each in SCENARIOS.items()} | FLEETS
+    draws |= {name: partial(markov_round, *fleet) for name, fleet in observed.items()}
     print(f"{'':22}", *(f"{each:>7}" for each in ("share", "±", "error", "held")))
     for name, draw in draws.items():
         if name in only or not only:

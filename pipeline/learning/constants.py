@@ -37,8 +37,9 @@ LEAST_LOG_NOISE_VARIANCE = 0.02
 # Tuned. The variances of a user's bias over that of their noise, until data tell: overall, by
 # context, by state and by cell.
 GUESSED_BIAS = 0.3, 0.01, 0.01, 0.01
-# Tuned. Differences between a user's cells may be noise or may be real, so they count in part.
-NOISE_BETWEEN_CELLS = 0.25
+# Tuned. The correlation of a user's errors in successive events, until data tell, and the pairs of
+# readings that this guess counts for. It is about what real homes show.
+GUESSED_AUTOCORRELATION = 0.2, 500
 
 # Features. Standard deviations are on a log scale, and are where the data's estimates start.
 
@@ -57,7 +58,7 @@ ODDS_OVER_SIZE = 1.5
 
 # Conventional. The prior mean and standard deviation of the log-odds of responding.
 LOG_ODDS = 0.5, 1.5
-# Tuned. Where the fit of those log-odds starts.
+# Tuned. Where the fit of those log-odds starts, if there are several groups.
 FIRST_LOG_ODDS = 3.0
 # Conventional. The prior mean and standard deviation of the logarithm of the sizes' dispersion.
 LOG_DISPERSION = math.log(0.5), 0.5
@@ -79,6 +80,8 @@ GUESSED_INTERACTIONS = 0.0, 0.02, 0.02, 0.02
 
 # Tuned. The usual number of groups, and the fewest users for each.
 GROUPS, USERS_FOR_A_GROUP = 4, 40
+# Conventional. With derived states, groups are fitted only where the test for them passes this z.
+Z_FOR_GROUPS = 2.0
 # Tuned. A cohort is a family if it has the least number of users, and either that share of the
 # fleet or plenty of users.
 FAMILY_LEAST_USERS, FAMILY_LEAST_SHARE, FAMILY_PLENTY_USERS = 4, 0.02, 30
@@ -168,8 +171,12 @@ BREAK_SD = 0.2
 # Tuned. The prior chances that a fleet is steady, that its level has a trend, and that besides the
 # trend its signals wear users out.
 CHANGE_CHANCES = 0.45, 0.2, 0.35
-# Conventional. The prior chance that a trend is a fall, as it was in the published trials.
-FALL_CHANCE = 0.85
+# Conventional. The prior standard deviation of the hazard that a signal makes a user give up.
+HAZARD_SD = 0.1
+# Tuned. Giving up is looked for only where the wear and the trend add up to more than this.
+LEAST_DECLINE = 0.01
+# Conventional. Less wear than this for each signal, or a smaller hazard of giving up, is ignored.
+LEAST_WEAR = 0.002
 # Conventional. The prior standard deviations, where they are present, of the wear for each signal
 # and of the trend for each event. Both are changes in the logarithm of the effect.
 WEAR_SD, TREND_SD = 0.1, 0.03

@@ -53,9 +53,7 @@ def estimate_effects(evidence: ShardedEvidence, program: Program) -> UserEffects
 
 
 def _estimate_block(fit: PooledFit, evidence: Evidence, cell_shares: Floats) -> UserEffects:
-    """Return one block of users' effects. `cell_shares` [G, S] weighs the contexts and the
-    states.
-    """
+    """Return one block of users' effects, averaged over cells by `cell_shares` [G, S]."""
     shared, cohorts = fit.shared, evidence.cohorts
     users = shared.apply(evidence, fit.cohorts.shares[:, cohorts], fit.cohorts.mean_sizes[cohorts])
     posterior, shapes = users.posterior, shared.fit.shapes
@@ -63,17 +61,19 @@ def _estimate_block(fit: PooledFit, evidence: Evidence, cell_shares: Floats) -> 
     shape = np.einsum("gs,gsj->j", cell_shares, shapes.means[:, :-1]) * unit_kw
     # Cells' errors are partly shared, so their mean variance is an upper bound for the average's.
     shape_variance = np.einsum("gs,gsj->j", cell_shares, shapes.variances[:, :-1]) * unit_kw**2
-    today, wear = shared.today(evidence)
+    today, wear = shared.today(evidence, users)
     mean = today * (shape @ (posterior.memberships * posterior.sizes))
     square = (shape**2 + shape_variance) @ (posterior.memberships * posterior.size_squares)
-    square *= today**2
-    low, high = (mixture_quantile(posterior.responds, mean, square, x) for x in (0.05, 0.95))
+    active = shared.still_active(evidence, users)
+    square *= today**2 / active
+    responds = posterior.responds * active
+    low, high = (mixture_quantile(responds, mean, square, x) for x in (0.05, 0.95))
     return UserEffects(
         measured_signals=np.diff(users.signals.first).astype(np.int64),
         effect_kw=mean,
         effect_kw_low=np.minimum(np.minimum(low, high), mean),
         effect_kw_high=np.maximum(np.maximum(low, high), mean),
-        response_chance=posterior.responds,
+        response_chance=responds,
         lasting_wear=-np.expm1(-wear.clip(0)) if fit.terms.wear else np.zeros(len(wear)),
     )
 

@@ -18,7 +18,12 @@ from crb.pipeline.arrays import Bools, Floats, Ints
 from crb.pipeline.learning import constants
 from crb.pipeline.learning.pooled.cell_sums import CellSums
 from crb.pipeline.learning.pooled.design import FeatureDesign
-from crb.pipeline.learning.pooled.noise import NoisePrior, fit_tail, student_weights
+from crb.pipeline.learning.pooled.noise import (
+    NoisePrior,
+    fit_tail,
+    long_run_factor,
+    student_weights,
+)
 from crb.pipeline.learning.pooled.rates import Rates, RateScreen
 from crb.pipeline.learning.pooled.shrinkage import VarianceComponents
 from crb.pipeline.records.features import LOAD_KW, UserFeatures
@@ -42,6 +47,7 @@ class Corrected:
     bias_variance: Floats  # [n], what is left of it
     # [3, n], how far each of `BaselineError.trend_doubt`'s directions would move that bias
     trend_columns: Floats
+    long_run_factor: float = 1.0  # As in `BaselineError`.
 
 
 @dataclass(frozen=True)
@@ -59,6 +65,8 @@ class BaselineError:
     # [3, 3]: independent directions, one standard deviation long, in which the unsignalled readings
     # leave the trend of users' biases with their loadings in doubt.
     trend_doubt: Floats
+    # How many of a user's readings tell as much as one would if their errors were independent.
+    long_run_factor: float
 
     @classmethod
     def fit(
@@ -85,8 +93,8 @@ class BaselineError:
         tables = np.zeros((*screen.cells, family_count), np.float32)
         weights, tail = usable.astype(np.float32), constants.USUAL_TAIL
         for _ in range(_ROUNDS):
-            errors = tables.take(families, axis=2)
-            left = values - _common_errors(events, loadings) - errors.take(cells)
+            left = values - _common_errors(events, loadings)
+            left -= tables.take(families, axis=2).take(cells)
             own = CellSums.of(screen, rates.cells, left, weights)
             scatter = _scatter(own)
             prior = NoisePrior.fit(design, *scatter)
@@ -112,27 +120,28 @@ class BaselineError:
                 left - np.float32(mean @ loadings), precisions, loadings
             )
             events += mean
-            squares = (left - _common_errors(events, loadings)) ** 2 * _lengths(screen) / noise
-            if (
-                known := usable & (usable.sum(axis=0) >= constants.OWN_READINGS_FOR_TAIL)
-            ).sum() > 100:
+            errors = (left - _common_errors(events, loadings)) * np.sqrt(_lengths(screen) / noise)
+            squares = errors**2
+            known = usable & (usable.sum(axis=0) >= constants.OWN_READINGS_FOR_TAIL)
+            if known.sum() > 100:
                 tail = fit_tail(squares[known])
             weights = usable * student_weights(squares, tail)
 
         read = np.bincount(rates.cells[~np.isnan(rates.values)], minlength=np.prod(screen.cells))
         shares = ((read + 1e-9) / (read + 1e-9).sum()).astype(np.float32).reshape(screen.cells)
         fitted = cls(
-            screen,
-            prior,
-            tail,
-            typical_load_kw,
-            events,
-            covariances,
-            shares,
-            fleet_errors,
-            tables,
-            spread,
-            np.zeros((3, 3)),
+            screen=screen,
+            noise=prior,
+            tail=tail,
+            typical_load_kw=typical_load_kw,
+            event_errors=events,
+            event_covariances=covariances,
+            cell_shares=shares,
+            fleet_errors=fleet_errors,
+            family_errors=tables,
+            spread=spread,
+            trend_doubt=np.zeros((3, 3)),
+            long_run_factor=long_run_factor(weights * errors, usable),
         )
         own, noise, _, loadings = fitted._own_sums(rates, families)
         spread = VarianceComponents.fit(
@@ -173,6 +182,7 @@ class BaselineError:
             bias=bias,
             bias_variance=noise * self.spread.total * unknown_share,
             trend_columns=np.einsum("ik,kn->in", self.trend_doubt, loadings) * unknown_share,
+            long_run_factor=self.long_run_factor,
         )
 
     def _own_sums(self, rates: Rates, families: Ints) -> tuple[CellSums, Floats, Floats, Floats]:

@@ -7,7 +7,6 @@ import numpy as np
 
 from crb.pipeline.arrays import Floats, Ints
 from crb.pipeline.compiled import kernel
-from crb.pipeline.learning import constants
 from crb.pipeline.learning.pooled.rates import RateScreen
 
 
@@ -20,37 +19,27 @@ class CellSums:
 
     weight: Floats  # [G, S + 1, n] float32
     total: Floats  # [G, S + 1, n] float32, of weight × value
-    recency: Floats  # [G, S + 1, n] float32, of weight × recency
+    recency: Floats  # [n], of weight × recency
     squares: Floats  # [n], of weight × value²
     count: Floats  # [n], of recency
 
     @classmethod
     def of(cls, screen: RateScreen, cells: Ints, values: Floats, weights: Floats) -> Self:
-        """Sum the readings by user and cell, leaving out those of weight 0. The arrays are [T,
-        n].
-        """
+        """Sum the readings [T, n] by user and cell, leaving out those of weight 0."""
         users = values.shape[1]
         tables, totals = (
-            np.zeros((3, np.prod(screen.cells), users), np.float32),
-            np.zeros((2, users)),
+            np.zeros((2, np.prod(screen.cells), users), np.float32),
+            np.zeros((3, users)),
         )
         values, weights = (np.ascontiguousarray(each, np.float32) for each in (values, weights))
         _sum(cells, values, weights, np.stack([screen.weights, screen.recency]), tables, totals)
-        return cls(*tables.reshape(3, *screen.cells, users), *totals)
+        return cls(*tables.reshape(2, *screen.cells, users), *totals)
 
     def scatter(self) -> tuple[Floats, Floats]:
-        """Return each user's sum of squares and degrees of freedom [n], as evidence of noise."""
-        inverse = 1 / (self.weight + np.float32(1e-20))
-        within = self.squares - np.einsum("gsn,gsn->n", self.total * inverse, self.total)
-        within_freedom = self.count - np.einsum("gsn,gsn->n", self.recency, inverse)
-        within, within_freedom = np.maximum(within, 0), np.maximum(within_freedom, 0)
+        """Return each user's sum of squares about their mean, and its degrees of freedom [n]."""
         weight = self.weight.sum(axis=(0, 1)) + 1e-20
-        squares = np.maximum(self.squares - self.total.sum(axis=(0, 1)) ** 2 / weight, within)
-        freedom = np.maximum(self.count - self.recency.sum(axis=(0, 1)) / weight, within_freedom)
-        return (
-            within + constants.NOISE_BETWEEN_CELLS * (squares - within),
-            within_freedom + constants.NOISE_BETWEEN_CELLS * (freedom - within_freedom),
-        )
+        squares = self.squares - self.total.sum(axis=(0, 1)) ** 2 / weight
+        return np.maximum(squares, 0), np.maximum(self.count - self.recency / weight, 0)
 
 
 @kernel
@@ -65,6 +54,6 @@ def _sum(
                 cell = cells[event, user]
                 tables[0, cell, user] += weight
                 tables[1, cell, user] += weight * value
-                tables[2, cell, user] += weight * recency
-                totals[0, user] += weight * value * value
-                totals[1, user] += recency
+                totals[0, user] += weight * recency
+                totals[1, user] += weight * value * value
+                totals[2, user] += recency

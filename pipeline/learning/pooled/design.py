@@ -87,6 +87,8 @@ def _number_basis(name: str, numbers: Floats, plain: bool) -> _Basis | None:
         knots = np.unique(on_scale(usable, scale))[[0, -1]]  # One value is rare, or there is one.
     if knots[0] == knots[-1]:
         return None
+    if plain:
+        knots = knots[[0, -1]]
     given = on_scale(numbers[known], scale)
     hats = np.column_stack([np.interp(given, knots, unit) for unit in np.eye(len(knots))])
     # Load keeps its own scale, so that its coefficient is an exponent.
@@ -94,7 +96,7 @@ def _number_basis(name: str, numbers: Floats, plain: bool) -> _Basis | None:
     blocks = [
         (knots[:, None] / spread, constants.LOAD_EXPONENT_SD if is_load else constants.LINE_SD)
     ]
-    if len(knots) > 2 and not plain:
+    if len(knots) > 2:
         blocks.append((np.eye(len(knots)), constants.CURVE_SD))
     table = np.hstack([columns for columns, _ in blocks])
     table = np.vstack([table - hats.mean(axis=0) @ table, np.zeros(table.shape[1])])

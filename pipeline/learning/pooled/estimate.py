@@ -32,8 +32,6 @@ _MOST_BREAKS = 20  # Still older seasons all weigh the same, so that no weight u
 _BLOCK_CELLS = 2**17
 # More threads than this would mostly wait for the interpreter.
 _MOST_THREADS = 4
-# Less wear than this for each signal is not worth a table in the model.
-_LEAST_WEAR = 0.002
 
 
 @dataclass(frozen=True)
@@ -100,7 +98,7 @@ class PooledFit:
         effects, optimism = np.empty(shape, np.float32), np.empty(shape, np.float32)
         bias, memberships = (
             np.empty(rows, np.float32),
-            np.empty((rows, len(families.homes)), np.float32),
+            np.empty((rows, len(priors.shares)), np.float32),
         )
 
         wear = np.empty(rows, np.float32)
@@ -113,10 +111,9 @@ class PooledFit:
             posterior, measured = users.posterior, users.signals
             mean, posterior_sd = shared.effects(users)
             sizes = (posterior.memberships * posterior.sizes).sum(axis=0).astype(np.float32)
-            added = constants.OPTIMISM * posterior_sd + shared.fit.shapes.prior_bonus * np.abs(
-                sizes
-            )
-            today, wear[block] = shared.today(readings)
+            added = constants.OPTIMISM * posterior_sd
+            added += shared.fit.shapes.prior_bonus * np.abs(sizes)
+            today, wear[block] = shared.today(readings, users)
             mean *= today
             added *= today
             np.multiply(mean[:, :-1].transpose(2, 0, 1), by_state, out=effects[block])
@@ -179,7 +176,8 @@ def _fatigue_terms(shared: SharedFit, sampled: UserFit) -> FatigueTerms | None:
 def _wear_terms(shared: SharedFit, sample: Evidence) -> WearTerms | None:
     """Return None unless the fit has found that signals wear users out."""
     rate, kept = shared.exposure.wear_rate(shared.fit.groups.rates)
-    if rate < _LEAST_WEAR:
+    rate += shared.fit.groups.hazard
+    if rate < constants.LEAST_WEAR:
         return None
     screen = shared.baseline.screen
     counts = np.bincount(sample.contexts, screen.recency, screen.cells[0])

@@ -12,7 +12,9 @@ import numpy as np
 
 from crb.pipeline.arrays import Floats, Ints
 from crb.pipeline.learning import constants
+from crb.pipeline.learning.pooled.baseline_error import Corrected
 from crb.pipeline.learning.pooled.shared_fit import SharedFit, UserFit
+from crb.pipeline.learning.pooled.signals import Signals
 from crb.pipeline.learning.pooled.track_record import check_forecasts
 from crb.pipeline.learning.wear import breaks_before
 from crb.pipeline.records.evidence import Evidence
@@ -37,13 +39,15 @@ _RECENT_EVENTS = 5
 
 
 def fit_event_terms(sample: Evidence, shared: SharedFit, users: UserFit) -> EventTerms | None:
+    """Fit the regression of the events' responses, or return None if no signal is measured."""
     signals, posterior, events = users.signals, users.posterior, len(sample.contexts)
-    counts = np.bincount(signals.events, minlength=events)
-    if not (seen := np.flatnonzero(counts)).size:
+    if not (seen := np.flatnonzero(np.bincount(signals.events))).size:
         return None
 
+    weights = _signal_weights(sample, shared, signals)
+
     def by_event(values: Floats) -> Floats:
-        return np.bincount(signals.events, values, events)[seen] / counts[seen]
+        return np.bincount(signals.events, weights * values, events)[seen].astype(float)
 
     # The mean effect of the same signals, were they all in one context.
     shapes = shared.fit.shapes.means[:, signals.cells % shared.baseline.screen.cells[1]]
@@ -52,16 +56,14 @@ def fit_event_terms(sample: Evidence, shared: SharedFit, users: UserFit) -> Even
     own = effects[sample.contexts[seen]]
     mean = max(float(np.abs(own).mean()), float(posterior.precisions.sum()) ** -0.5)
 
-    # A forecast is of a plain total, so here every signal weighs the same, however noisy.
+    # A forecast is of a plain total, so errors are only clipped here, and their skew counts.
     noise = signals.baseline.noise[signals.users] / signals.lengths
     scales = np.sqrt(noise + shared.fit.groups.variability * posterior.fitted_squares)
     errors = signals.values - posterior.biases[signals.users] - posterior.fitted
-    errors = (
-        errors.clip(-constants.MOST_SCALES * scales, constants.MOST_SCALES * scales)
-        - signals.skews[signals.users]
-    )
+    errors = errors.clip(-constants.MOST_SCALES * scales, constants.MOST_SCALES * scales)
+    errors -= _skews(sample, signals.baseline)[signals.users]
     common = np.stack([by_event(each[signals.users]) for each in signals.baseline.loadings])
-    variances = by_event(np.maximum(errors**2, scales**2) / signals.recency) / counts[seen]
+    variances = by_event(weights * np.maximum(errors**2, scales**2) / signals.recency)
     variances += np.einsum("it,tij,jt->t", common, shared.baseline.event_covariances[seen], common)
     # What a response of 1 would be for each event's own users.
     units = np.maximum(np.abs(by_event(posterior.fitted)), mean / 10) / np.maximum(
@@ -105,6 +107,32 @@ def fit_event_terms(sample: Evidence, shared: SharedFit, users: UserFit) -> Even
     )
 
 
+def _signal_weights(sample: Evidence, shared: SharedFit, signals: Signals) -> Floats:
+    """Return each signal's weight [m] in its event's response. An event's weights add up to 1.
+
+    As in weighted least squares, a weight is the expected effect over the reading's variance. The
+    expected effect is the one that the decision stated, since a later estimate would follow the
+    reading's own luck. An event that had no forecast is weighted by the variances alone.
+    """
+    events, unit_kwh = signals.events, shared.baseline.screen.unit_kwh_per_hour * sample.hours
+    stated = np.nan_to_num(np.abs(sample.expected_kwh[events, signals.users])) / unit_kwh[events]
+    usual = np.bincount(events, stated)[events] / np.bincount(events)[events]
+    variances = signals.baseline.noise[signals.users] + shared.fit.groups.variability * stated**2
+    weights = np.where(usual > 0, stated + usual / 10, 1) / variances
+    return np.asarray(weights / np.bincount(events, weights)[events])
+
+
+def _skews(sample: Evidence, baseline: Corrected) -> Floats:
+    """Return the plain mean [n] of each user's unsignalled errors, whose robust mean is 0."""
+    resting, scale = ~sample.signalled & ~np.isnan(baseline.values), np.sqrt(baseline.noise)
+    most = constants.MOST_SCALES * scale
+    errors = np.where(resting, baseline.values, 0).clip(-most, most)
+    # A user's own scale would not do, since it grows with the very errors that make the skew.
+    expected_scale = scale / np.exp(baseline.log_noise_ratio)
+    skew = (errors.sum(axis=0) / expected_scale).sum(dtype=float) / (resting.sum() + 1)
+    return np.asarray(skew * expected_scale)
+
+
 def _unchecked_bias_kw(sample: Evidence, users: Ints, events: Ints) -> float:
     """Return the standard deviation of a baseline's bias that would pass for the signals' effect.
 
@@ -124,9 +152,7 @@ def _unchecked_bias_kw(sample: Evidence, users: Ints, events: Ints) -> float:
 
 
 def _covariates(sample: Evidence) -> dict[str, tuple[float, float]]:
-    """Return the mean and standard deviation of each feature that most events have and that
-    varies.
-    """
+    """Return the mean and standard deviation of each feature that most events have."""
     found = {}
     for name, values in sample.covariates.items():
         known = values[np.abs(values) < 1e100]

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr, softmax
+from scipy.special import log_ndtr, softmax
 
 from crb.pipeline.arrays import Floats
 from crb.pipeline.learning import constants
@@ -58,9 +58,7 @@ class Exposure:
 
     @property
     def wear_and_trend(self) -> tuple[int, int]:
-        """Return the positions of wear and the trend, the two columns that a fleet may be
-        without.
-        """
+        """Return the positions of wear and the trend among the columns."""
         return len(self.half_lives_days), len(self.half_lives_days) + 1
 
     def columns(self, evidence: Evidence) -> list[Floats]:
@@ -117,12 +115,6 @@ def sparse_prior_variances(precision: Floats, score: Floats) -> Floats:
         covariance = np.linalg.solve(growth, prior)
         means[model] = covariance @ score
         logs[model] += (score @ means[model] - np.linalg.slogdet(growth)[1]) / 2
-        if present[1]:
-            falling, chance = (
-                ndtr(means[model, 1] / np.sqrt(covariance[1, 1])),
-                constants.FALL_CHANCE,
-            )
-            logs[model] += np.log(2 * (chance * falling + (1 - chance) * (1 - falling)))
         if present[0]:
             logs[model] += np.log(2) + log_ndtr(means[model, 0] / np.sqrt(covariance[0, 0]))
     if softmax(logs)[-1] < 0.5 or means[-1, 0] <= 0:

@@ -6,11 +6,12 @@ users' posteriors found anew after each.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 
-from crb.pipeline.arrays import Bools, Floats, Ints
+from crb.pipeline.arrays import Floats, Ints
 from crb.pipeline.learning import constants
 from crb.pipeline.learning.fatigue import fatigue_factors
 from crb.pipeline.learning.pooled.shapes import Shapes, fit_shapes
@@ -28,10 +29,14 @@ from crb.pipeline.learning.pooled.user_posterior import (
 )
 
 _ROUNDS = 8
+# The rounds that follow where users may be giving up, to tell that from other kinds of decline.
+_ROUNDS_FOR_HAZARD = 4
 
 
 @dataclass(frozen=True)
 class GroupFit:
+    """The fitted groups, and the priors of their users."""
+
     groups: Groups
     shapes: Shapes
     shares: Floats  # [J, F], of each family's users
@@ -39,93 +44,171 @@ class GroupFit:
     sizes: SizePrior
     power: float  # The mean square of the shapes.
     bias_shift: Floats  # [3], for `BaselineError.moved`
+    kinds_z: float  # What `evidence_of_kinds` finds that these groups have left unexplained.
 
 
 @dataclass(frozen=True)
-class _Round:
-    """What stays fixed while one round tries out priors."""
+class _Progress:
+    """The state of the fit between two rounds."""
 
-    unshifted: Signals
+    sizes: SizeFit
     groups: Groups
-    log_shares: Floats  # [J, n]
+    prior: UserPrior
+    posterior: UserPosterior
     weighting: Weighting
+    power: float
 
-    def under(self, sizes: SizeFit, factors: Floats) -> tuple[Signals, Groups, UserPrior]:
-        """Return what follows from a fit, and from `factors` [J] on the groups' shapes."""
-        shapes = self.groups.shapes * factors
-        return (
-            self.unshifted.less_bias(sizes.bias_shift),
-            replace(self.groups, shapes=shapes, rates=sizes.rates, dispersion=sizes.dispersion),
-            UserPrior(self.log_shares, *sizes.on_sample()),
+
+@dataclass(frozen=True)
+class GroupSample:
+    """The n users on whom groups are fitted. `families` [n] count from 0."""
+
+    signals: Signals
+    transitions: csr_array  # [n, G·S·2·S]
+    families: Ints
+    cells: tuple[int, int]  # G and S + 1
+    tail: float  # Of the noise.
+    derived: bool  # Whether states are derived from users' histories, and not observed.
+
+    def fit(self, sizes: SizeFit, homes: Ints) -> GroupFit:
+        """Fit the mixture of groups and the users' priors, in alternating rounds.
+
+        Group j starts from the users of family `homes[j]`. They may then join any group.
+        """
+        progress = self._round(self._start(sizes, homes), homes)
+        if len(homes) > 1:
+            tilted = _spectral_init(self._signals(progress.sizes), progress.posterior, self.cells)
+            progress = replace(progress, posterior=progress.posterior._replace(memberships=tilted))
+        for _ in range(_ROUNDS - 1):
+            progress = self._round(progress, homes)
+        progress = self._try_giving_up(progress, homes)
+
+        signals, posterior = self._signals(progress.sizes), progress.posterior
+        shapes = self._shapes(progress, formed=True)
+        return GroupFit(
+            groups=replace(progress.groups, shapes=shapes.means.reshape(-1, len(homes))),
+            shapes=shapes,
+            shares=_shares(posterior.memberships, self.families, homes),
+            transitions=self._moves(posterior.memberships, strength=None),
+            sizes=progress.sizes.prior(),
+            power=progress.power,
+            bias_shift=progress.sizes.bias_shift,
+            kinds_z=evidence_of_kinds(signals, posterior, signals.cells // self.cells[1]),
         )
 
-    def infer(self, sizes: SizeFit, factors: Floats) -> UserPosterior:
-        return infer(*self.under(sizes, factors), self.weighting)
-
-
-def fit_groups(
-    signals: Signals,
-    transitions: csr_array,
-    sizes: SizeFit,
-    families: Ints,
-    homes: Ints,
-    cells: tuple[int, int],
-    tail: float,
-    derived: bool,
-) -> GroupFit:
-    """Fit the mixture of groups and the users' priors, in alternating rounds.
-
-    Group j starts from the users of family `homes[j]`. They may then join any group.
-    """
-    users, table = len(families), (cells[0], cells[1] - 1, 2, cells[1] - 1)
-    by_cell = transitions.T
-    fleet = fleet_transitions((by_cell @ np.ones(users)).reshape(table))
-    at_home = homes[:, None] == np.arange(homes.max() + 1)
-    in_family = (families == np.arange(homes.max() + 1)[:, None]).astype(float)
-
-    # Users are spread over their family's groups by a fixed draw, at their prior sizes.
-    memberships = np.random.default_rng(0).random((users, len(homes))).T ** 8 * at_home[:, families]
-    memberships /= memberships.sum(axis=0)
-    prior = UserPrior(memberships, *sizes.on_sample())
-    means = np.broadcast_to(prior.responds * prior.sizes, memberships.shape)
-    moments: tuple[Floats, ...] = memberships, means, means**2, np.zeros_like(memberships)
-    power = _power(signals, prior, tail)
-    weighting = first_weighting(signals, prior, power)
-    flat = np.zeros((cells[0] * cells[1], len(homes)))
-    groups = Groups(flat, sizes.rates, sizes.dispersion, constants.GUESSED_VARIABILITY, tail)
-
-    unshifted = signals
-    for remaining in range(_ROUNDS, -1, -1):
-        precision, score = _shape_data(signals, groups, weighting, *moments).reshape(2, *cells, -1)
-        shapes = fit_shapes(precision, score, power, derived, formed=not remaining)
-        groups = replace(groups, shapes=shapes.means.reshape(flat.shape))
-        if not derived or not remaining:
-            counts = (by_cell @ moments[0].T.astype(np.float32)).T.reshape(-1, *table)
-            strength = constants.FORMING_STRENGTH if remaining else None
-            moves = group_transitions(counts.astype(float), fleet, strength)
-        shares = _shares(moments[0], in_family, at_home)
-        if not remaining:
-            break
-        log_shares = group_log_shares(shares[:, families], None if derived else moves, transitions)
-
-        prior = UserPrior(log_shares, *sizes.on_sample())
-        current = _Round(unshifted, groups, log_shares, weighting)
-        sizes, factors, posterior = sizes.step(
-            signals, infer(signals, groups, prior, weighting), current.infer
+    def _start(self, sizes: SizeFit, homes: Ints) -> _Progress:
+        """Spread users over their family's groups by a fixed draw, at their prior sizes."""
+        draws = np.random.default_rng(0).random((len(self.families), len(homes))).T ** 8
+        memberships = draws * (homes[:, None] == self.families)
+        memberships /= memberships.sum(axis=0)
+        prior = UserPrior(memberships, *sizes.on_sample())
+        means = np.broadcast_to(prior.responds * prior.sizes, memberships.shape)
+        posterior = UserPosterior.zeros(
+            len(homes), len(self.families), len(self.signals.values)
+        )._replace(
+            memberships=memberships,
+            sizes=means,
+            size_squares=means**2,
+            active=np.ones(len(self.signals.values)),
         )
-        signals, groups, prior = current.under(sizes, factors)
-        moments = (
-            posterior.memberships,
-            posterior.sizes,
-            posterior.size_squares,
-            posterior.size_biases,
+        no_shapes = np.zeros((np.prod(self.cells), len(homes)))
+        variability, power = constants.GUESSED_VARIABILITY, _power(self.signals, prior, self.tail)
+        groups = Groups(no_shapes, sizes.rates, sizes.dispersion, variability, self.tail)
+        return _Progress(
+            sizes, groups, prior, posterior, first_weighting(self.signals, prior, power), power
         )
-        if remaining == _ROUNDS and len(homes) > 1:
-            moments = _spectral_init(signals, posterior, len(flat)), *moments[1:]
-        power = _power(signals, prior, tail)
+
+    def _round(self, progress: _Progress, homes: Ints) -> _Progress:
+        """Update the groups' tables, then the priors, and then the signals' weighting."""
+        memberships = progress.posterior.memberships
+        shapes = self._shapes(progress, formed=False).means.reshape(-1, len(homes))
+        moves = None if self.derived else self._moves(memberships, constants.FORMING_STRENGTH)
+        shares = _shares(memberships, self.families, homes)[:, self.families]
+        log_shares = group_log_shares(shares, moves, self.transitions)
+
+        def under(sizes: SizeFit, factors: Floats) -> tuple[Signals, Groups, UserPrior]:
+            """Return what follows from a fit, and from `factors` [J] on the groups' shapes."""
+            groups = replace(
+                progress.groups,
+                shapes=shapes * factors,
+                rates=sizes.rates,
+                dispersion=sizes.dispersion,
+                hazard=sizes.hazard,
+            )
+            return self._signals(sizes), groups, UserPrior(log_shares, *sizes.on_sample())
+
+        def posterior_under(sizes: SizeFit, factors: Floats) -> UserPosterior:
+            return infer(*under(sizes, factors), progress.weighting)
+
+        before = posterior_under(progress.sizes, np.ones(len(homes)))
+        sizes, factors, posterior = progress.sizes.step(
+            self._signals(progress.sizes), before, posterior_under
+        )
+        signals, groups, prior = under(sizes, factors)
+        power = _power(signals, prior, self.tail)
         weighting, squares = reweigh(signals, groups, prior, power, posterior)
-        groups = replace(groups, variability=fit_variability(signals, groups, weighting, squares))
-    return GroupFit(groups, shapes, shares, moves, sizes.prior(), power, sizes.bias_shift)
+        groups = replace(groups, variability=_fit_variability(signals, groups, weighting, squares))
+        return _Progress(sizes, groups, prior, posterior, weighting, power)
+
+    def _try_giving_up(self, progress: _Progress, homes: Ints) -> _Progress:
+        """Put any decline down to users who give up, and keep that fit if it is the likelier."""
+        trial = replace(progress, sizes=progress.sizes.with_decline_as_hazard())
+        for _ in range(_ROUNDS_FOR_HAZARD):
+            if trial.sizes.hazard:
+                trial = self._round(trial, homes)
+        if not trial.sizes.hazard:
+            return progress
+        # Likelihoods are comparable only under one weighting, and this one favours the first fit.
+        weighting, variability = progress.weighting, progress.groups.variability
+
+        def log_likelihood(fit: _Progress) -> float:
+            groups = replace(fit.groups, variability=variability)
+            posterior = infer(self._signals(fit.sizes), groups, fit.prior, weighting)
+            return float(posterior.log_likelihoods.sum())
+
+        return max(progress, trial, key=log_likelihood)
+
+    def _signals(self, sizes: SizeFit) -> Signals:
+        return self.signals.less_bias(sizes.bias_shift)
+
+    def _shapes(self, progress: _Progress, *, formed: bool) -> Shapes:
+        signals = self._signals(progress.sizes)
+        data = _shape_data(signals, progress.groups, progress.weighting, progress.posterior)
+        precision, score = data.reshape(2, *self.cells, -1)
+        return fit_shapes(precision, score, progress.power, self.derived, formed=formed)
+
+    def _moves(self, memberships: Floats, strength: float | None) -> Floats:
+        """Return the groups' transition probabilities [J, G, S, 2, S]."""
+        counts = (self.transitions.T @ memberships.T.astype(np.float32)).T
+        counts = counts.reshape(-1, *self._fleet_moves.shape).astype(float)
+        return group_transitions(counts, self._fleet_moves, strength)
+
+    @cached_property
+    def _fleet_moves(self) -> Floats:
+        contexts, states = self.cells[0], self.cells[1] - 1
+        counts = self.transitions.T @ np.ones(len(self.families))
+        return fleet_transitions(counts.reshape(contexts, states, 2, states))
+
+
+def evidence_of_kinds(signals: Signals, posterior: UserPosterior, contexts: Ints) -> float:
+    """Return the z-score of a test that users differ in how they respond to each context.
+
+    If they do, two of a user's errors are more alike within a context than across contexts. Each
+    user's sum of products within contexts is compared with its mean over all permutations of their
+    errors. `contexts` [m] are those of the signals.
+    """
+    counts = np.diff(signals.first)
+    errors = np.sqrt(posterior.precisions) * (signals.values - posterior.fitted)
+    errors -= (signals.by_user(errors) / np.maximum(counts, 1))[signals.users]
+    places = signals.users, contexts
+    shape = len(counts), contexts.max(initial=0) + 1
+    sums, sizes = (csr_array((each, places), shape) for each in (errors, np.ones(len(errors))))
+    squares = signals.by_user(errors**2)
+    pairs: Floats = sizes.power(2).sum(axis=1) - counts
+    # The errors add up to 0, so all of a user's pairs together have the product −squares.
+    expected = -squares * pairs / np.maximum(counts * (counts - 1), 1)
+    excess = (sums.power(2).sum(axis=1) - squares - expected) / np.maximum(counts, 1)
+    return float(excess.sum() / np.sqrt(excess @ excess + 1e-9))
 
 
 def group_log_shares(shares: Floats, moves: Floats | None, transitions: csr_array | None) -> Floats:
@@ -143,7 +226,7 @@ def group_log_shares(shares: Floats, moves: Floats | None, transitions: csr_arra
     return np.asarray(np.add(logs, (transitions @ table).T, order="C"))
 
 
-def fit_variability(
+def _fit_variability(
     signals: Signals, groups: Groups, weighting: Weighting, squares: Floats
 ) -> float:
     """Return the variability after one scoring step on the signals' squared errors [m]."""
@@ -156,39 +239,35 @@ def fit_variability(
 
 
 def _shape_data(
-    signals: Signals,
-    groups: Groups,
-    weighting: Weighting,
-    memberships: Floats,
-    sizes: Floats,
-    size_squares: Floats,
-    size_biases: Floats,
+    signals: Signals, groups: Groups, weighting: Weighting, posterior: UserPosterior
 ) -> Floats:
     """Return the precisions and scores [2, cells, J] for EM's update of the shapes.
 
     The new shapes are trusted as far as the sizes are known.
     """
     exposure = fatigue_factors(groups.rates, signals.columns)
-    weights = weighting.precisions(signals, groups) * exposure
+    weights = weighting.precisions(signals, groups) * posterior.active * exposure
 
     def summed(by_signal: Floats, by_user: Floats) -> Floats:
         layout = by_signal, signals.cells, signals.first
-        matrix = csc_array(layout, (len(groups.shapes), sizes.shape[1]))
-        return np.asarray(matrix @ (memberships * by_user).T)
+        matrix = csc_array(layout, (len(groups.shapes), by_user.shape[1]))
+        return np.asarray(matrix @ (posterior.memberships * by_user).T)
 
-    products = summed(weights * signals.values, sizes) - summed(weights, size_biases)
-    squares, precision = (summed(weights * exposure, each) for each in (size_squares, sizes**2))
+    products = summed(weights * signals.values, posterior.sizes)
+    products -= summed(weights, posterior.size_biases)
+    squares = summed(weights * exposure, posterior.size_squares)
+    precision = summed(weights * exposure, posterior.sizes**2)
     return np.stack([precision, products * precision / np.maximum(squares, 1e-300)])
 
 
-def _spectral_init(signals: Signals, posterior: UserPosterior, cells: int) -> Floats:
+def _spectral_init(signals: Signals, posterior: UserPosterior, cells: tuple[int, int]) -> Floats:
     """Return memberships [J, n], tilted along the two principal components of users' errors.
 
     From a random start alone, groups part so slowly that the sizes' prior takes their differences.
     """
     groups, users = posterior.memberships.shape
     scores = csr_array(
-        (posterior.effect_scores(signals), (signals.users, signals.cells)), (users, cells)
+        (posterior.effect_scores(signals), (signals.users, signals.cells)), (users, np.prod(cells))
     )
     scores.data = np.tanh(scores.data)
     products = (scores.T @ scores).toarray()
@@ -226,7 +305,10 @@ def _power(signals: Signals, prior: UserPrior, tail: float) -> float:
     )
 
 
-def _shares(memberships: Floats, in_family: Floats, at_home: Bools) -> Floats:
+def _shares(memberships: Floats, families: Ints, homes: Ints) -> Floats:
+    """Return each family's shares of the groups [J, F], shrunk towards the fleet's."""
+    at_home = homes[:, None] == np.arange(homes.max() + 1)
+    in_family = (families == np.arange(homes.max() + 1)[:, None]).astype(float)
     counts = np.einsum("jn,fn->jf", memberships, in_family)
     counts[:, :-1] += at_home[:, :-1]
     overall = memberships.sum(axis=1) + 0.01

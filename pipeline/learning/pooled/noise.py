@@ -1,4 +1,4 @@
-"""How noisy each user's baseline is, and how heavy its tails are.
+"""How noisy each user's baseline is, how heavy its tails are, and how long its errors last.
 
 A reading's error follows Student's t. A user's squared scale has a scaled inverse chi-squared
 prior, whose centre is log-linear in their features. Both are fitted on the logarithms of users'
@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 from scipy.special import digamma, gammaln, zeta
 
-from crb.pipeline.arrays import Floats
+from crb.pipeline.arrays import Bools, Floats
 from crb.pipeline.learning import constants
 from crb.pipeline.learning.feature_terms import predictor
 from crb.pipeline.learning.pooled.design import FeatureDesign
@@ -23,6 +23,7 @@ from crb.schemas.model_terms import FeatureTerm
 LEAST_NOISE = 1e-5
 _READINGS_FOR_TAIL = 8000
 _RIDGE_STEPS = 3
+_MOST_CORRELATION = 0.8
 
 
 @dataclass(frozen=True)
@@ -74,9 +75,7 @@ class NoisePrior:
 
 
 def student_weights(squares: Floats, tail: Floats | float) -> Floats:
-    """Return the readings' Student's t weights, given their squared errors over their scale
-    squared.
-    """
+    """Return the readings' Student's t weights, given their standardised squared errors."""
     return (tail + 1) / (tail + squares)
 
 
@@ -88,6 +87,27 @@ def signal_tail(tail: float, variance: Floats, noise: Floats) -> Floats:
     alike, and so is not taken for an effect.
     """
     return np.asarray(tail * np.maximum(variance / noise / 2, 1) ** 2)
+
+
+def long_run_factor(errors: Floats, known: Bools) -> float:
+    """Return the long-run variance of users' standardised `errors` [T, n], over their variance.
+
+    On real meters a user's error lasts for days, so a run of good readings is weaker evidence than
+    it seems. The errors are taken to be AR(1), whose factor is (1 + ρ) / (1 − ρ). The correlation ρ
+    follows from how far apart a user's successive errors are, against any two of theirs. That is
+    free of the user's own mean, which would bias a plain correlation in a short season.
+    """
+    errors, counts = np.where(known, errors, 0).astype(float), known.sum(axis=0)
+    successive = known[1:] & known[:-1]
+    pairs = successive.sum(axis=0) * (counts > 2)
+    near = (np.diff(errors, axis=0) ** 2 * successive).sum(axis=0) @ (counts > 2) / 2
+    squares = (errors**2).sum(axis=0) - errors.sum(axis=0) ** 2 / np.maximum(counts, 1)
+    anywhere = pairs @ (squares / np.maximum(counts - 1, 1))
+    guess, guess_pairs = constants.GUESSED_AUTOCORRELATION
+    seen = 1 - near / anywhere if anywhere > 0 else guess
+    correlation = (seen * pairs.sum() + guess * guess_pairs) / (pairs.sum() + guess_pairs)
+    correlation = float(np.clip(correlation, 0, _MOST_CORRELATION))
+    return (1 + correlation) / (1 - correlation)
 
 
 def fit_tail(squares: Floats) -> float:

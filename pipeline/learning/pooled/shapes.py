@@ -14,7 +14,9 @@ from crb.pipeline.learning.pooled.shrinkage import VarianceComponents
 class Shapes:
     means: Floats  # [G, S + 1, J]
     variances: Floats  # [G, S + 1, J]
-    prior_bonus: float  # What those odds add to the fleet's level, which counts in planning.
+    # What the prior odds that signals help add to the fleet's level. Planning counts it, so that a
+    # few unlucky events do not end all signals for good.
+    prior_bonus: float
 
 
 def fit_shapes(

@@ -6,13 +6,14 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from crb.pipeline.arrays import Floats
+from crb.pipeline.arrays import Floats, Ints
 from crb.pipeline.learning import constants
+from crb.pipeline.learning.fatigue import MOST_LOG_FACTOR
 from crb.pipeline.learning.pooled.baseline_error import BaselineError
 from crb.pipeline.learning.pooled.design import FeatureDesign
 from crb.pipeline.learning.pooled.exposure import Exposure
 from crb.pipeline.learning.pooled.families import Families
-from crb.pipeline.learning.pooled.groups import GroupFit, fit_groups, group_log_shares
+from crb.pipeline.learning.pooled.groups import GroupFit, GroupSample, group_log_shares
 from crb.pipeline.learning.pooled.rates import Rates, RateScreen
 from crb.pipeline.learning.pooled.shrinkage import VarianceComponents
 from crb.pipeline.learning.pooled.signals import Signals
@@ -25,9 +26,8 @@ from crb.pipeline.learning.pooled.user_posterior import (
     infer,
     reweigh,
 )
+from crb.pipeline.learning.wear import breaks_before
 from crb.pipeline.records.evidence import Evidence
-
-_REWEIGHTINGS = 2
 
 
 @dataclass(frozen=True)
@@ -66,18 +66,28 @@ class SharedFit:
         signals = Signals.of(
             screen, rates, baseline.correct(rates, family), exposure.columns(sample)
         )
-        transitions, homes = _transitions(screen, sample, rates), families.homes
+        transitions, derived = _transitions(screen, sample, rates), bool(half_lives_days)
         unexplained = baseline.noise.unexplained_share
-        sizes = SizeFit.start(signals, sample.features, design, unexplained, len(homes), exposure)
-        derived = bool(half_lives_days)
-        fit = fit_groups(signals, transitions, sizes, family, homes, cells, baseline.tail, derived)
+        fitting = GroupSample(signals, transitions, family, cells, baseline.tail, derived)
+
+        def fit_with(homes: Ints) -> GroupFit:
+            start = SizeFit.start(
+                signals, sample.features, design, unexplained, len(homes), exposure
+            )
+            return fitting.fit(start, homes)
+
+        # Without observed transitions, only the readings can tell groups apart. One group for each
+        # family is then much quicker, and is kept unless they show that there are kinds of users.
+        fit = fit_with(np.arange(families.count) if derived else families.homes)
+        if len(fit.shares) < len(families.homes) and fit.kinds_z > constants.Z_FOR_GROUPS:
+            fit = fit_with(families.homes)
 
         baseline, signals = baseline.moved(fit.bias_shift), signals.less_bias(fit.bias_shift)
         shared = cls(
             families, baseline, exposure, fit, VarianceComponents(*constants.GUESSED_INTERACTIONS)
         )
         users = shared._infer(signals, transitions, rates, fit.shares[:, family], 1.0)
-        _, _, precision, score = shared._deviations(users)
+        _, precision, score = shared._deviations(users)
         interactions = VarianceComponents.fit(
             precision, score, VarianceComponents(*constants.GUESSED_INTERACTIONS)
         )
@@ -102,11 +112,33 @@ class SharedFit:
         transitions = None if self.derived else _transitions(screen, evidence, rates)
         return self._infer(signals, transitions, rates, shares, mean_sizes)
 
-    def today(self, evidence: Evidence) -> tuple[Floats, Floats]:
-        """Return the factor [n] on rested users' effects in the next event, and their wear [n]."""
-        rates = self.fit.groups.rates
-        wear = self.exposure.wear(rates, evidence)
-        return (self.exposure.levels(rates)[-1] * np.exp(-wear)).astype(np.float32), wear
+    def today(self, evidence: Evidence, users: UserFit) -> tuple[Floats, Floats]:
+        """Return the factor [n] on rested users' effects in the next event, and their wear [n].
+
+        The wear includes the chance that a user has given up.
+        """
+        groups = self.fit.groups
+        wear = self.exposure.wear(groups.rates, evidence)
+        if groups.hazard:
+            wear -= np.log(self.still_active(evidence, users))
+        return (self.exposure.levels(groups.rates)[-1] * np.exp(-wear)).astype(np.float32), wear
+
+    def still_active(self, evidence: Evidence, users: UserFit) -> Floats:
+        """Return each user's chance [n] of not having given up by the next event.
+
+        A break between seasons since their last measured signal heals part of that, as of all wear.
+        """
+        signals, count = users.signals, len(evidence.cohorts)
+        measured = np.diff(signals.first) > 0
+        last = signals.first[1:][measured] - 1
+        active, last_event = np.ones(count), np.zeros(count, int)
+        active[measured], last_event[measured] = users.posterior.active[last], signals.events[last]
+        # They may also have given up after that signal, or after any later one.
+        since = np.arange(len(evidence.contexts))[:, None] >= last_event
+        active *= np.exp(-self.fit.groups.hazard * (evidence.signalled & since).sum(axis=0))
+        seasons = np.cumsum(breaks_before(evidence.start_us))
+        kept = constants.WEAR_KEPT_OVER_BREAK ** (seasons[-1] - seasons[last_event])
+        return np.asarray(np.maximum(active, np.exp(-MOST_LOG_FACTOR)) ** kept)
 
     def effects(self, users: UserFit) -> tuple[Floats, Floats]:
         """Return each user's mean effect [G, S + 1, n] when rested, and its standard deviation.
@@ -115,16 +147,19 @@ class SharedFit:
         error, only a rest can, so that part counts against a signal.
         """
         posterior, shapes = users.posterior, self.fit.shapes
-        mean, scale, precision, score = self._deviations(users)
-        interactions = self.interactions.shrink(precision, score)
+        mean = _mix_groups(shapes.means, posterior.memberships * posterior.sizes)
         chances, squares = posterior.memberships, posterior.sizes**2
         variances = np.maximum(posterior.size_squares - squares, 0)
         reducible = variances / (1 + variances * posterior.confounded)
         variance = _mix_groups(shapes.means**2, chances * (squares + 2 * reducible - variances))
         variance -= mean**2
         variance += _mix_groups(shapes.variances, chances * squares)
-        variance += interactions.variance() * scale**2
-        return mean + scale * interactions.mean, np.sqrt(np.maximum(variance, 0))
+        if self.interactions.total > 0:
+            scale, precision, score = self._deviations(users)
+            interactions = self.interactions.shrink(precision, score)
+            mean += scale * interactions.mean
+            variance += interactions.variance() * scale**2
+        return mean, np.sqrt(np.maximum(variance, 0))
 
     def _infer(
         self,
@@ -140,21 +175,18 @@ class SharedFit:
         prior = UserPrior(
             group_log_shares(shares, moves, transitions), responds, sizes * mean_sizes
         )
-        posterior = infer(signals, fit.groups, prior, first_weighting(signals, prior, fit.power))
-        for _ in range(_REWEIGHTINGS):
-            weighting, _ = reweigh(signals, fit.groups, prior, fit.power, posterior)
-            posterior = infer(signals, fit.groups, prior, weighting)
-        return UserFit(signals, prior, posterior)
+        first = infer(signals, fit.groups, prior, first_weighting(signals, prior, fit.power))
+        weighting, _ = reweigh(signals, fit.groups, prior, fit.power, first)
+        return UserFit(signals, prior, infer(signals, fit.groups, prior, weighting))
 
-    def _deviations(self, users: UserFit) -> tuple[Floats, Floats, Floats, Floats]:
-        """Return what size and groups predict, the unit of a deviation from that, and the data on
-        it.
+    def _deviations(self, users: UserFit) -> tuple[Floats, Floats, Floats]:
+        """Return what is known of how users deviate from their groups' shapes, as [G, S + 1, n].
 
-        The data are a precision and a score.
+        That is the unit of a deviation, and the readings' precision and score on it.
         """
         signals, posterior, shapes = users.signals, users.posterior, self.fit.shapes.means
-        mean = _mix_groups(shapes, posterior.memberships * posterior.sizes)
-        # Not the size itself: a user who gave nothing in one context may still give in another.
+        # The unit is not the size alone, since a user who gave nothing in one context may still
+        # give in another.
         usual = users.prior.responds * users.prior.sizes
         scale = _mix_groups(
             shapes, posterior.memberships * np.sqrt((usual**2 + posterior.sizes**2) / 2)
@@ -163,12 +195,12 @@ class SharedFit:
         unit = scale.take(places) * posterior.exposure
         errors = signals.values - posterior.biases[signals.users] - posterior.fitted
         precision, score = (
-            np.bincount(places, posterior.precisions * unit * each, mean.size)
+            np.bincount(places, posterior.precisions * unit * each, scale.size)
             .astype(np.float32)
-            .reshape(mean.shape)
+            .reshape(scale.shape)
             for each in (unit, errors)
         )
-        return mean, scale, precision, score
+        return scale, precision, score
 
 
 def _transitions(screen: RateScreen, evidence: Evidence, rates: Rates) -> csr_array:

@@ -7,7 +7,6 @@ from typing import Self
 import numpy as np
 
 from crb.pipeline.arrays import Floats, Ints
-from crb.pipeline.learning import constants
 from crb.pipeline.learning.pooled.baseline_error import Corrected
 from crb.pipeline.learning.pooled.rates import Rates, RateScreen
 
@@ -23,32 +22,29 @@ class Signals:
     recency: Floats  # [m]
     columns: Floats  # [H, m], of the exposure
     baseline: Corrected
-    skews: Floats  # [n], the plain mean of a reading without a signal, whose robust one is 0
 
     @classmethod
     def of(
         cls, screen: RateScreen, rates: Rates, baseline: Corrected, columns: Sequence[Floats]
     ) -> Self:
-        users, events = np.nonzero((rates.signalled & ~np.isnan(rates.values)).T)
-        resting, scale = ~rates.signalled & ~np.isnan(rates.values), np.sqrt(baseline.noise)
-        errors = np.where(resting, baseline.values, 0).clip(
-            -constants.MOST_SCALES * scale, constants.MOST_SCALES * scale
-        )
-        # Not over a user's own scale, which grows with the very errors that make the skew.
-        expected_scale = scale / np.exp(baseline.log_noise_ratio)
-        skew = (errors.sum(axis=0) / expected_scale).sum(dtype=float) / (resting.sum() + 1)
-        own = [np.broadcast_to(each, rates.values.shape)[events, users] for each in columns]
+        """Gather the signalled readings. Each of the exposure's `columns` is [T, n] or [T, 1]."""
+        count, events_count = len(rates.cohorts), len(rates.values)
+        measured = np.flatnonzero((rates.signalled & ~np.isnan(rates.values)).T)
+        users, events = np.divmod(measured, max(events_count, 1))
+        places = events * count + users
+        own = np.empty((len(columns), len(places)))
+        for row, column in zip(own, columns, strict=True):
+            row[:] = column.take(places if column.shape[1] == count else events)
         return cls(
-            first=np.searchsorted(users, np.arange(len(rates.cohorts) + 1)),
-            users=np.ascontiguousarray(users),
+            first=np.append(0, np.cumsum(np.bincount(users, minlength=count))),
+            users=users,
             events=events,
-            cells=rates.cells[events, users],
-            values=baseline.values[events, users].astype(float),
-            lengths=(screen.weights / screen.recency)[events],
-            recency=screen.recency[events],
-            columns=np.array(own, float).reshape(len(columns), len(users)),
+            cells=rates.cells.take(places),
+            values=baseline.values.take(places).astype(float),
+            lengths=(screen.weights / screen.recency).take(events),
+            recency=screen.recency.take(events),
+            columns=own,
             baseline=baseline,
-            skews=skew * expected_scale,
         )
 
     def less_bias(self, shift: Floats) -> Self:

@@ -2,8 +2,9 @@
 
 The chance is logistic in the features, and a responder's mean size log-linear. A user who is
 noisier than their features suggest is likely to be larger too, which matters most where there are
-no features. These, the sizes' dispersion, the exposure's rates and the trend of users' biases are
-fitted together, by Newton steps with a line search on the users' marginal likelihood.
+no features. These, the sizes' dispersion, the exposure's rates, the hazard of giving up and the
+trend of users' biases are fitted together, by Newton steps with a line search on the users'
+marginal likelihood.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from typing import Self
 import numpy as np
 from scipy.special import expit
 
-from crb.pipeline.arrays import Floats
+from crb.pipeline.arrays import Floats, Ints
 from crb.pipeline.learning import constants
 from crb.pipeline.learning.feature_terms import predictor
 from crb.pipeline.learning.pooled.design import FeatureDesign
@@ -30,6 +31,7 @@ _MOST_STEP = {
     "size": 0.5,
     "dispersion": 0.6,
     "rates": 0.3,
+    "hazard": 0.03,
     "levels": 0.4,
     "bias": 1.0,
 }
@@ -92,6 +94,7 @@ class SizeFit:
             "size": np.column_stack([ratio.clip(low, high), design.matrix]),
             "dispersion": np.ones((1, 1)),
             "rates": np.diag(spreads),
+            "hazard": np.ones((1, 1)),
             "bias": signals.baseline.trend_columns.T,
             "levels": np.eye(groups),
         }
@@ -102,13 +105,13 @@ class SizeFit:
             design.ridge(load_exponent=1 - trust),
             _one(*constants.LOG_DISPERSION),
             Ridge.of(np.zeros(len(spreads)), exposure.prior_sds(spreads)),
+            _one(0.0, constants.HAZARD_SD),
             Ridge.of(np.zeros(3), np.ones(3)),
             Ridge.of(np.zeros(groups), np.ones(groups)),
         )
-        # Nearly all respond at first, or a group of small users could pass for one that does not.
-        ridge = replace(
-            ridge, coefficients=np.append(constants.FIRST_LOG_ODDS, ridge.coefficients[1:])
-        )
+        if groups > 1:  # Nearly all respond at first, or a group of small users could seem not to.
+            first = np.append(constants.FIRST_LOG_ODDS, ridge.coefficients[1:])
+            ridge = replace(ridge, coefficients=first)
         return cls(
             _designs=(plain, design),
             _noise_range=(low, high),
@@ -127,16 +130,32 @@ class SizeFit:
         return self._part("rates")
 
     @property
-    def bias_shift(self) -> Floats:
-        """Return the shift [3] of the biases' trend, which is the argument for
-        `BaselineError.moved`.
+    def hazard(self) -> float:
+        """Return the hazard of giving up, for each signal. A negligible one is 0."""
+        hazard = float(self._part("hazard")[0])
+        return hazard if hazard > constants.LEAST_WEAR else 0.0
+
+    def with_decline_as_hazard(self) -> Self:
+        """Return the fit with its wear and its trend turned into a hazard of giving up.
+
+        The posterior has no slope at a hazard of exactly 0, so a fit of it needs such a start. A
+        steady fleet keeps the hazard 0, and is spared the sums over change points.
         """
+        coefficients = self._ridge.coefficients.copy()
+        decline = coefficients[self._sparse_places].sum()
+        if decline <= constants.LEAST_DECLINE:
+            return self
+        coefficients[self._sparse_places] = 0
+        coefficients[self._places("hazard")] = decline
+        return replace(self, _ridge=replace(self._ridge, coefficients=coefficients))
+
+    @property
+    def bias_shift(self) -> Floats:
+        """Return the shift [3] of the biases' trend, for `BaselineError.moved`."""
         return self._part("bias")
 
     def on_sample(self) -> tuple[Floats, Floats]:
-        """Return the sampled users' chances of responding [n], and their mean sizes [n] if they
-        do.
-        """
+        """Return the sampled users' chances of responding [n], and responders' mean sizes [n]."""
         odds, logs = (self._columns[name] @ self._part(name) for name in ("responds", "size"))
         return expit(odds).clip(1e-4, 1 - 1e-4), np.exp(logs.clip(-5, 5))
 
@@ -161,7 +180,7 @@ class SizeFit:
         users' posterior under both. `infer` gives that posterior for any fit and factors.
         """
         information, gradient = self._derivatives(signals, posterior)
-        sparse = np.add(self._places("rates").start, self._wear_and_trend)
+        sparse = self._sparse_places
         variances = sparse_prior_variances(*self._ridge.marginal(sparse, information, gradient))
         ridge = self._ridge.with_variances(sparse, variances)
         curvature, gradient = ridge.with_prior(information, gradient)
@@ -180,27 +199,29 @@ class SizeFit:
             )
             if gain >= _SUFFICIENT_SHARE * slope or abs(slope) < _NEGLIGIBLE_GAIN:
                 break
-            length *= float(
-                np.clip(slope / (slope - gain) / 2, 0.1, 0.5)
-            )  # The top of the parabola.
+            top_of_parabola = slope / (slope - gain) / 2
+            length *= float(np.clip(top_of_parabola, 0.1, 0.5))
         step[levels] = 0  # The shapes take those over.
         return replace(self, _ridge=ridge.moved(step, curvature)), factors, posterior
 
     def _derivatives(self, signals: Signals, posterior: UserPosterior) -> tuple[Floats, Floats]:
         """Return the log-likelihood's information [P, P] and gradient [P]."""
-        told, chances = np.diff(signals.first) > 0, self.on_sample()[0]
+        told, chances = np.flatnonzero(np.diff(signals.first)), self.on_sample()[0]
+        columns = {name: self._columns[name][told] for name in ("responds", "size", "bias")}
 
         def rows(
             odds: Floats, levels: Floats, dispersion: Floats, rates: Floats, bias: Floats
         ) -> Floats:
             """Return derivatives by each coefficient, from those by each user's own parameters."""
-            responds = self._columns["responds"] * odds[:, None]
-            size = self._columns["size"] * levels.sum(axis=0)[:, None]
-            trend = self._columns["bias"] * bias[:, None]
-            return np.column_stack([responds, size, dispersion, rates.T, trend, levels.T])[told]
+            responds = columns["responds"] * odds[told, None]
+            size = columns["size"] * levels.sum(axis=0)[told, None]
+            trend = columns["bias"] * bias[told, None]
+            own = dispersion[told, None], rates.T[told], trend, levels.T[told]
+            return np.hstack([responds, size, *own])
 
         by_signal = -posterior.effect_scores(signals)
         by_rate = np.array([signals.by_user(by_signal * each) for each in signals.columns])
+        by_rate = np.vstack([by_rate, posterior.hazard_scores])
         scores = rows(
             posterior.responds - chances,
             posterior.log_size_scores,
@@ -247,6 +268,11 @@ class SizeFit:
             step[self._places(worst)] /= excess[worst]
             free[self._places(worst)] = False
         return step
+
+    @property
+    def _sparse_places(self) -> Ints:
+        """Return the positions of the wear and the trend among the coefficients."""
+        return np.array(self._wear_and_trend) + int(self._places("rates").start)
 
     def _part(self, name: str) -> Floats:
         return self._ridge.coefficients[self._places(name)]

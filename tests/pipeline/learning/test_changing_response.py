@@ -8,6 +8,7 @@ import pytest
 from crb.pipeline.engine.models import NamedModel
 from crb.pipeline.learning.forecast import UNCHECKED_BASELINE, foresee
 from crb.pipeline.learning.learn import learn
+from crb.pipeline.learning.shared_estimate import SharedEstimate
 from crb.pipeline.learning.user_effects import estimate_effects
 from crb.pipeline.learning.wear import cost_of_wear
 from crb.pipeline.records.event import Event
@@ -62,6 +63,33 @@ def test_wear_is_found_and_each_user_bears_their_own(worn):
     assert model.terms.wear.rate == pytest.approx(0.1, abs=0.015)
     for some in (signals < 5, signals > 10):
         assert forecast(model).expected_kwh[some].sum() == pytest.approx(true[some].sum(), rel=0.1)
+
+
+def test_smooth_wear_is_not_taken_for_giving_up(worn):
+    assert (
+        SharedEstimate.fit(ShardedEvidence.of(worn[1]), PROGRAM).estimator.shared.fit.groups.hazard
+        == 0
+    )
+
+
+@pytest.mark.slow
+def test_users_who_have_given_up_are_told_from_those_who_have_not():
+    rng = np.random.default_rng(0)
+    signalled = rng.random((EVENTS, USERS)) < 0.6
+    sizes, patience = rng.lognormal(0, 0.4, USERS), rng.geometric(0.08, USERS)
+    signals = np.cumsum(signalled, axis=0)
+    kwh = sizes * signalled * (signals <= patience) + rng.normal(0, 0.3, signalled.shape)
+    evidence, true = evidence_of(signalled, kwh), sizes * (signals[-1] < patience)
+    model, gone = learn(evidence, PROGRAM), signals[-1] >= patience + 3
+    expected = forecast(model).expected_kwh
+    assert model.terms.wear.rate == pytest.approx(-np.log(0.92), abs=0.02)
+    assert expected.sum() == pytest.approx(true.sum(), rel=0.1)
+    assert expected[gone].mean() < 0.1 * expected[true > 0].mean()
+    effects = estimate_effects(ShardedEvidence.of(evidence), PROGRAM)
+    assert effects.lasting_wear[gone].mean() > 0.85 > 0.25 > effects.lasting_wear[true > 0].mean()
+    assert effects.response_chance[gone].mean() < 0.1
+    # Those who gave up before a break may have come back, so they are not written off.
+    assert (model.wear_at(np.flatnonzero(gone), 300 * DAY_US)[1] > 0).all()
 
 
 @pytest.mark.parametrize(

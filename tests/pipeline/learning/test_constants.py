@@ -25,7 +25,9 @@ def learned():
     """All that is fitted, on a fleet that gives every part something to do."""
     rng = np.random.default_rng(0)
     signalled, load_kw = rng.random((14, 200)) < 0.4, rng.lognormal(0, 0.5, 200)
+    patience = rng.geometric(0.05, 200)
     true = load_kw * np.exp(-0.25 * np.cumsum(signalled, axis=0)) * rng.lognormal(0, 0.3, 200)
+    true *= rng.lognormal(0, 0.7, (2, 200))[np.arange(14) % 2] * (np.arange(14)[:, None] < patience)
     kwh = signalled * true + 0.1 * rng.standard_t(3, signalled.shape)
     kwh[3, 0] = 1000
     events = {"contexts": np.arange(14) % 2, "covariates": {"x": rng.normal(size=14)}}
@@ -39,8 +41,9 @@ def whole():
     return learned()
 
 
-# Beside a clear effect, the odds of helping add less than a float can hold.
-@pytest.mark.parametrize("part", [part for part in PARTS if part != "odds of helping"])
+# Beside a clear effect, the odds of helping add less than a float can hold. Users' own deviations
+# need more events than this fleet has, so test_pooled.py switches them off instead.
+@pytest.mark.parametrize("part", sorted(PARTS.keys() - {"odds of helping", "own deviations"}))
 def test_switching_a_part_off_changes_what_is_learned(whole, part):
     with patch.multiple(constants, **PARTS[part]):
         assert learned() != whole

@@ -1,11 +1,16 @@
 """The default estimates against fleets whose truth is known."""
 
+from unittest.mock import patch
+
 import numpy as np
 import polars as pl
 import pytest
 
+from benchmarks.ablation import PARTS
 from crb.pipeline.arrays import UNKNOWN
-from crb.pipeline.learning.shared_estimate import estimate
+from crb.pipeline.learning import constants
+from crb.pipeline.learning.shared_estimate import SharedEstimate, estimate
+from crb.pipeline.records.evidence import ShardedEvidence
 from tests.support.evidence import evidence_of, program_of
 
 PAPER = {"method": "paper"}
@@ -160,6 +165,29 @@ def test_hidden_groups_tell_of_a_context_that_a_user_never_met(rng, cohorts):
     kwh = signalled * true.T[contexts] + rng.normal(0, 0.3, signalled.shape)
     estimated = effects(evidence_of(signalled, kwh, contexts=contexts, cohorts=cohorts), 2)
     assert error(estimated[:100, 1, 0], true[:100, 1]) < 0.3
+
+
+@pytest.mark.slow
+def test_a_user_who_is_like_no_group_is_learned_from_their_own_readings(rng):
+    true, contexts = rng.uniform(0, 2, (400, 3)), np.arange(60) % 3
+    signalled = rng.random((60, 400)) < 0.4
+    kwh = signalled * true.T[contexts] + rng.normal(0, 0.1, signalled.shape)
+    evidence = evidence_of(signalled, kwh, contexts=contexts)
+    whole = error(effects(evidence, 3)[:400, :, 0], true)
+    with patch.multiple(constants, **PARTS["own deviations"]):
+        assert whole < 0.6 * error(effects(evidence, 3)[:400, :, 0], true)
+
+
+@pytest.mark.parametrize(("other_kind", "groups"), [([0.3, 1.0], 1), ([1.0, 0.3], 4)])
+def test_with_derived_states_groups_are_fitted_only_for_kinds_of_users(rng, other_kind, groups):
+    shapes = np.where(np.arange(600)[:, None] % 2, [0.3, 1.0], other_kind)
+    true, contexts = rng.lognormal(0, 0.4, (600, 1)) * shapes, np.arange(16) % 2
+    signalled = rng.random((16, 600)) < 0.4
+    kwh = signalled * true.T[contexts] + rng.normal(0, 0.4, signalled.shape)
+    evidence = evidence_of(signalled, kwh, contexts=contexts)
+    shared = SharedEstimate.fit(ShardedEvidence.of(evidence), program_of(2, None))
+    assert len(shared.estimator.shared.fit.shares) == groups
+    assert error(shared.apply(evidence, False).responses.effects[:, :, 0], true) < 0.22
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ from scipy.stats import lognorm
 
 from crb.pipeline.learning.forecast import foresee
 from crb.pipeline.learning.pooled.baseline_error import Corrected
+from crb.pipeline.learning.pooled.noise import long_run_factor
 from crb.pipeline.learning.pooled.signals import Signals
 from crb.pipeline.learning.pooled.user_posterior import Groups, UserPrior, Weighting, infer
 from crb.pipeline.learning.shared_estimate import SharedEstimate, estimate
@@ -42,30 +43,58 @@ def error(signalled, kwh, true, **columns):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("readings", [[0.1], [2.0, 1.0, 3.5], [-1.0, 0.3], [4.0] * 4])
-def test_a_users_posterior_is_the_hurdle_models(readings):
+@pytest.mark.parametrize("hazard", [0.0, 0.2])
+@pytest.mark.parametrize(
+    "readings", [[0.1], [2.0, 1.0, 3.5], [-1.0, 0.3], [4.0] * 4, [3.0, 2.5, 0.2, -0.4, 0.1]]
+)
+def test_a_users_posterior_is_the_hurdle_models(readings, hazard):
+    """The independent answer integrates the lognormal numerically, for each change point."""
     values, ones, bias_variance = np.array(readings), np.ones(len(readings)), 0.3
     baseline = Corrected(None, np.ones(1), None, None, None, np.array([bias_variance]), None)
     nought, rested = np.zeros(len(values), int), np.empty((0, len(values)))
     signals = Signals(
-        np.array([0, len(values)]), *[nought] * 3, values, ones, ones, rested, baseline, None
+        np.array([0, len(values)]), *[nought] * 3, values, ones, ones, rested, baseline
     )
-    groups = Groups(np.array([[0.8]]), np.empty(0), 0.5, 0.0, 1e9)
     prior = UserPrior(np.zeros((1, 1)), np.array([0.4]), np.array([2.0]))
-    posterior = infer(signals, groups, prior, Weighting(ones, ones))
+
+    def posterior_at(hazard):
+        groups = Groups(np.array([[0.8]]), np.empty(0), 0.5, 0.0, 1e9, hazard)
+        return infer(signals, groups, prior, Weighting(ones, ones))
 
     inverse = np.linalg.inv(np.eye(len(values)) + bias_variance)
     sizes = lognorm(0.5, scale=2 * np.exp(-0.125))
 
-    def likelihood(size):
-        return np.exp(-(values - 0.8 * size) @ inverse @ (values - 0.8 * size) / 2)
+    def likelihood(size, effective):
+        errors = values - 0.8 * size * (np.arange(len(values)) < effective)
+        return np.exp(-errors @ inverse @ errors / 2)
 
-    mass, total = (
-        0.4 * quad(lambda x, p=p: x**p * sizes.pdf(x) * likelihood(x), 0, 40)[0] for p in (0, 1)
+    def moment(power, effective):
+        return quad(lambda x: x**power * sizes.pdf(x) * likelihood(x, effective), 0, 40)[0]
+
+    chances = -np.diff(np.exp(-hazard * np.arange(len(values))), append=0)
+    masses, totals = (
+        0.4 * chances * [moment(power, count + 1) for count in range(len(values))]
+        for power in (0, 1)
     )
-    whole = mass + 0.6 * likelihood(0)
-    assert posterior.responds[0] == pytest.approx(mass / whole, abs=0.02)
-    assert posterior.sizes[0, 0] == pytest.approx(total / whole, rel=0.05)
+    whole, posterior = masses.sum() + 0.6 * likelihood(0, 0), posterior_at(hazard)
+    assert posterior.responds[0] == pytest.approx(masses.sum() / whole, abs=0.02)
+    assert posterior.sizes[0, 0] == pytest.approx(totals.sum() / whole, rel=0.05)
+    assert posterior.active[-1] == pytest.approx(totals[-1] / totals.sum(), abs=0.02)
+    if hazard:
+        slope = (posterior_at(hazard + 1e-6).log_likelihoods - posterior.log_likelihoods) / 1e-6
+        assert posterior.hazard_scores == pytest.approx(slope, abs=1e-3)
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.3])
+def test_errors_that_last_count_as_fewer_readings(rng, correlation):
+    """Users' own biases must not pass for lasting errors, and nor must gaps hide them."""
+    errors = rng.standard_normal((60, USERS))
+    for event in range(1, len(errors)):
+        errors[event] = (
+            correlation * errors[event - 1] + (1 - correlation**2) ** 0.5 * errors[event]
+        )
+    factor = long_run_factor(errors + rng.normal(0, 2, USERS), rng.random(errors.shape) < 0.8)
+    assert factor == pytest.approx(len(errors) * errors.mean(axis=0).var(), rel=0.1)
 
 
 @pytest.mark.slow
