@@ -272,7 +272,7 @@ class SizeFit:
     @property
     def _sparse_places(self) -> Ints:
         """Return the positions of the wear and the trend among the coefficients."""
-        return np.array(self._wear_and_trend) + int(self._places("rates").start)
+        return np.array([self._places("rates").start + each for each in self._wear_and_trend])
 
     def _part(self, name: str) -> Floats:
         return self._ridge.coefficients[self._places(name)]
