@@ -26,15 +26,23 @@ class Event:
 
     @classmethod
     def decided_in(cls, summary: DecisionSummary) -> Self:
-        announced_us, start_us, end_us = map(
-            to_micros, (summary.announced_at, summary.start, summary.end)
-        )
-        context = list(summary.multipliers).index(summary.context)
+        """Return the event that a decision was made for."""
+        announced_us = to_micros(summary.announced_at)
         if summary.mode == "live":
             announced_us = min(announced_us, to_micros(summary.decided_at))
-        own = summary.event_budget, summary.features, summary.mode
-        asked = summary.target_kw, summary.confidence or USUAL_CONFIDENCE, summary.zones
-        return cls(summary.event_id, announced_us, start_us, end_us, context, *own, *asked)
+        return cls(
+            id=summary.event_id,
+            announced_us=announced_us,
+            start_us=to_micros(summary.start),
+            end_us=to_micros(summary.end),
+            context=list(summary.multipliers).index(summary.context),
+            budget=summary.event_budget,
+            features=summary.features,
+            mode=summary.mode,
+            target_kw=summary.target_kw,
+            confidence=summary.confidence or USUAL_CONFIDENCE,
+            zones=summary.zones,
+        )
 
     @property
     def live(self) -> bool:
