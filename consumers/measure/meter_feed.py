@@ -12,7 +12,7 @@ import polars as pl
 from crb.consumers.measure.arrivals import FileStamp, is_permission_error, shown_path
 from crb.consumers.measure.reading_cache import CachedFile, ReadingCache
 from crb.pipeline.metering.raw_readings import MeterIntake, RawReadings, read_raw
-from crb.pipeline.metering.readings import clean_readings, precedence
+from crb.pipeline.metering.readings import clean_readings, precedence, require_readings
 from crb.pipeline.metering.series import Conflict, MeterReadings, arrange
 from crb.pipeline.metering.settings import meter_options_of, read_options_of
 from crb.pipeline.metering.shards import GroupedReadings, clean_in_shards
@@ -86,10 +86,11 @@ class MeterFeed:
         groups = self.cache.groups(order, ranked=may_conflict and self._rules.conflicts != "gap")
         if not groups:
             return None
-        return clean_in_shards(
-            groups,
-            lambda raw: clean_readings(raw, self._rules, MeterIntake(), [], "the meter files"),
+        where = "the meter files"
+        readings = clean_in_shards(
+            groups, lambda raw: clean_readings(raw, self._rules, MeterIntake(), [], where)
         )
+        return require_readings(readings, where)
 
     def _follow_moves(self, stamps: Sequence[FileStamp]) -> None:
         """Take a file that has only moved to another folder for the one that was read."""

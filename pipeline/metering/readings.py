@@ -71,7 +71,7 @@ def read_meters(
         del each  # So that `clean_readings` can free the rows as it goes.
         advance()
     where = some([source_name(path, "meters") for path in paths], 3) or "--meters"
-    return clean_readings(raw, rules, intake, notes, where)
+    return require_readings(clean_readings(raw, rules, intake, notes, where), where)
 
 
 def precedence(rules: MeterOptions, name: str, modified_ns: int) -> tuple[int, list[str | int]]:
@@ -103,7 +103,8 @@ def clean_readings(
 ) -> MeterReadings:
     """Turn all files' rows into one checked series for each user. This is the second step.
 
-    It empties `raw`, to free memory. Errors call the files `where`.
+    It empties `raw`, to free memory. Errors call the files `where`. The rows may be those of only
+    some users, so it is no error if none of them is usable: `require_readings` checks that.
     """
     kinds: dict[tuple[str, bool], list[pl.DataFrame]] = {}
     while raw:
@@ -137,12 +138,17 @@ def clean_readings(
         zero_runs = pl.concat([zero_runs, _zero_runs(net, rules, exporters.__contains__)])
     readings = without_stretches(readings, zero_runs)
     _report(zero_runs, intake, notes)
+    return replace(readings, notes=tuple(dict.fromkeys(notes)))
+
+
+def require_readings(readings: MeterReadings, where: str) -> MeterReadings:
+    """Return the whole fleet's cleaned readings, or raise `InputError` if there are none."""
     if not len(readings.kwh):
         raise InputError(
             f"{where}: found no readings of use at an interval of 60 minutes or less. "
             "Check that the time column holds the time of day"
         )
-    return replace(readings, notes=tuple(dict.fromkeys(notes)))
+    return readings
 
 
 def _zero_runs(

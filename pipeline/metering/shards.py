@@ -62,7 +62,8 @@ def clean_in_shards(
 ) -> MeterReadings:
     """Run `clean`, the second step, on ranges of users, and join the results.
 
-    It is called from several threads. A user's readings are always in one shard.
+    It is called from several threads. A user's readings are always in one shard. A verdict that
+    compares users, such as the vote in `find_running_totals`, sees only one shard's users.
     """
 
     def clean_shard(edges: tuple[str | None, str | None]) -> MeterReadings:
