@@ -21,6 +21,7 @@ from crb.pipeline.tables.read_options import ReadOptions
 from crb.schemas.program import load_program
 from tests.fixtures.make import USERS
 from tests.support.rig import Rig, by_user
+from tests.support.stored import assert_holds
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("fixtures/*/log.db"))
 SINCE_SEASONS = [path for path in RELEASES if (path / "planned.toml").exists()]
@@ -33,19 +34,12 @@ def release(request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def flat(table, prefix=""):
-    for key, value in table.items():
-        yield from (
-            flat(value, f"{prefix}{key}.") if type(value) is dict else [(prefix + key, value)]
-        )
-
-
 @each_program
 def test_the_program_file_keeps_every_setting(name):
     path = Path(f"{name}.toml")
-    written = dict(flat(tomllib.loads(path.read_text())))
+    written = tomllib.loads(path.read_text())
     del written["version"]
-    assert written.items() <= dict(flat(load_program(path).model_dump(mode="json"))).items()
+    assert_holds(load_program(path).model_dump(mode="json"), written)
 
 
 @each_program
