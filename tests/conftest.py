@@ -21,7 +21,9 @@ def pytest_collection_modifyitems(items):
     for item in items:
         parameters = item.callspec.params if hasattr(item, "callspec") else {}
         uses_kafka = "kafka_tools" in item.fixturenames or parameters.get("broker") == "kafka"
-        if uses_kafka or item.path.relative_to(Path(__file__).parent).parts[0] in SERVER_FOLDERS:
+        if uses_kafka or any(
+            item.path.is_relative_to(Path(__file__).with_name(x)) for x in SERVER_FOLDERS
+        ):
             item.add_marker(pytest.mark.server)
         if "sample_data" in item.fixturenames:
             item.add_marker(pytest.mark.slow)
