@@ -24,7 +24,8 @@ class Forecast:
     """What a fleet could deliver in one event. `Engine.forecast` returns it.
 
     An event that has one of these promises as its `target_kw`, and a budget of at least those
-    signals, is decided with that confidence.
+    signals, is decided with that confidence. Under a limit on signals, a promise may be more than
+    the season can sustain, and the `notes` then say how much it can.
 
     Attributes:
         table: A polars frame with a row for each number of `signals` and each `confidence`. It

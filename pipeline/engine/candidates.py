@@ -23,9 +23,10 @@ from crb.pipeline.selection.derived import derive_states
 from crb.pipeline.selection.pacing import hold_back
 from crb.pipeline.selection.reserve import Future, charge_for_wear, look_ahead
 from crb.pipeline.selection.rules import apply_limits, bears_on_limits, shares_reduction
-from crb.pipeline.selection.scores import Scored, Scores, score, score_by_load
+from crb.pipeline.selection.scores import Scored, Scores, doubting_recovery, score, score_by_load
 from crb.pipeline.selection.seasons import season_of
 from crb.pipeline.selection.stated_effect import with_stated_effect
+from crb.pipeline.selection.sustainable import sustainable_kw
 from crb.schemas.program import Program
 
 EMPTY_ZONES = "zones: no enrolled user is in"
@@ -74,10 +75,14 @@ class Candidates:
             features = self.features.at(self.event.announced_us, self.event.live, self.rows[new])
             sizes = np.ones(len(self.rows), np.float32)
             sizes[new] = relative_sizes(model.terms.size, features, len(new))
-        if (wear := model.wear_at(model_rows, self.event.start_us)) and wear[1].any():
-            sizes = np.exp(wear[1]) * (1 if sizes is None else sizes)
+        wear = model.wear_at(model_rows, self.event.start_us)
+        recovery = np.exp(wear[1]) if wear and wear[1].any() else None
+        if recovery is not None:
+            sizes = recovery * (1 if sizes is None else sizes)
         users = Scored(model, model_rows, self.states, self.fatigue, sizes)
         scores = score(program, self.event, users)
+        if recovery is not None:
+            scores = doubting_recovery(scores, recovery)
         if self.future:
             scores = look_ahead(program, self.event, users, scores, self.future)
         return charge_for_wear(program, users, scores)
@@ -87,6 +92,24 @@ class Candidates:
         load_kw = self._load_kw()
         return (
             None if np.isnan(load_kw).all() else score_by_load(load_kw, len(program.contexts.names))
+        )
+
+    def sustainable_kw(
+        self, scores: Scores, held: HeldModel | None, budget: int, left: Floats, events: float
+    ) -> float:
+        """Return the kW that can be promised in each of `events` events like this one.
+
+        The users have `left` [N] signals for them.
+        """
+        assert scores.expected_kwh is not None
+        terms = held.model.terms if held else None
+        return sustainable_kw(
+            scores.expected_kwh / self.event.hours,
+            np.where(self.status == Status.OTHER_ZONE.value, 0, left),
+            events=events,
+            budget=budget,
+            wear_rate=terms.wear.rate if terms and terms.wear else 0.0,
+            confidence=self.event.confidence,
         )
 
     def _load_kw(self) -> Floats:

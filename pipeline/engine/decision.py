@@ -29,7 +29,6 @@ _WHY_UNSPENT = {
     Status.CONTROL: "in the control group",
     Status.NOT_WORTH: "expected to cost more, now or later, than they give",
 }
-_MOST_BORROWED_SHARE = 0.2  # Of a decision's kWh, before later targets are said to be at risk.
 _KEPT_FOR_LATER = (
     "few events have been measured, so the other users' limited signals were kept for later targets"
 )
@@ -163,7 +162,7 @@ def summarise(
             and selected.sum() < selection.budget
         ):
             notes.insert(1, _KEPT_FOR_LATER)
-    if chance is not None and scores and (at_risk := _why_at_risk(scores, selection.status)):
+    if chance is not None and (at_risk := _why_at_risk(candidates, selection, held)):
         notes.append(at_risk)
 
     names = program.contexts.names
@@ -220,17 +219,20 @@ def _why_short(event: Event, scores: Scores | None, selected: Bools, chance: flo
     )
 
 
-def _why_at_risk(scores: Scores, status: Ints) -> str | None:
-    """Return a warning if this target uses many signals that were held back for later targets."""
-    kwh = scores.expected_kwh
-    if scores.rationing is None or kwh is None or not (scores.events_expected or 0) >= 1:
+def _why_at_risk(
+    candidates: Candidates, selection: Selection, held: HeldModel | None
+) -> str | None:
+    """Return a warning if the signals that are left cannot meet this target in each later event."""
+    pace, target_kw = candidates.future and candidates.future.pace, candidates.event.target_kw
+    if not pace or not target_kw or selection.scores is None or round(pace.events_expected) < 1:
         return None
-    borrowed = scores.rationing.held_back & (status == Status.SELECTED.value)
-    if kwh[borrowed].sum() <= _MOST_BORROWED_SHARE * max(kwh[is_selected(status)].sum(), 0):
+    left, events = pace.signals_left - is_selected(selection.status), round(pace.events_expected)
+    kw = candidates.sustainable_kw(selection.scores, held, selection.budget, left, events)
+    if kw >= target_kw:
         return None
     return (
-        f"later targets are at risk: this one needed {borrowed.sum():,} users whose signals were "
-        f"being kept for the {scores.events_expected:.0f} events that are still expected"
+        f"later targets are at risk: the signals that users have left allow about {kw:,.1f} kW in "
+        f"each event like this one, with {events} more expected"
     )
 
 

@@ -8,7 +8,13 @@ from crb.pipeline.engine.calendar import Calendar
 from crb.pipeline.learning.budgets import expected_budgets
 from crb.pipeline.records.event import Event
 from crb.pipeline.records.ledger import Past
-from crb.pipeline.selection.horizon import context_mix, horizon_of, likely_after, trust_in_outlooks
+from crb.pipeline.selection.horizon import (
+    context_mix,
+    horizon_of,
+    likely_after,
+    stated_events_left,
+    trust_in_outlooks,
+)
 from crb.pipeline.selection.pacing import Pace
 from crb.pipeline.selection.reserve import Future, Limited
 from crb.pipeline.selection.rules import allowance
@@ -46,13 +52,15 @@ def foresee_future(
     targets_kw = [past.event.target_kw for past in pasts if past.event.target_kw]
     # An offer has an infinite target, and shows what the fleet could give with nobody held back.
     if event.target_kw and np.isfinite(event.target_kw) and 2 * len(targets_kw) >= len(pasts):
-        # This event's part of all the kW that are still to be delivered.
-        later = float(horizon.events.sum())
+        # A missed target costs more than an unused signal, so the larger estimate is planned for.
+        stated = stated_events_left(program, event, starts_us[:-1], horizon.until_us)
+        later = max(float(horizon.events.sum()), stated)
         later_kw = later * float(np.mean([*targets_kw, event.target_kw]))
+        # This event's part of all the kW that are still to be delivered.
         part = event.target_kw / (event.target_kw + later_kw)
         signals = left.events(event.hours)
         shares = np.where(signals >= 1 + later, 1, np.minimum(signals * part, 1))
-        return Future(mix, likely, None, Pace(shares, later, len(earlier)))
+        return Future(mix, likely, None, Pace(shares, signals, later, len(earlier)))
     brought = [
         (past.event.context, past.event.budget_brought(int(np.count_nonzero(past.signalled))))
         for past in pasts

@@ -56,11 +56,21 @@ def make_offer(engine: CoreEngine, announced: Announced, held: HeldModel | None)
     notes = [*candidates.notes, *scores.uncertainty.notes]
     if program.exploration.mode == "paper":
         notes = [*notes, "these figures do not hold if the event is drawn to be wholly random"]
+    budget = budget_of(program, event, len(eligible))
+    if limited := candidates.future and candidates.future.limited:
+        left, events = limited.allowance.events(event.hours), round(limited.horizon.events.sum())
+        if (left <= events).any() and events:
+            kw = candidates.sustainable_kw(scores, held, budget, left, events + 1)
+            notes.append(
+                f"the table is for this event alone. To last through the {events} more that are "
+                f"expected, users' limits allow about {kw:,.1f} kW in each, at a confidence of "
+                f"{100 * event.confidence:g}%. A larger target may get fewer signals than it needs"
+            )
     return Offer(
         event=event,
         context=program.contexts.names[event.context],
         eligible=int(np.count_nonzero(eligible)),
-        budget=budget_of(program, event, len(eligible)),
+        budget=budget,
         model=held.version if held else None,
         supply=supply(kwh, kwh, scores.uncertainty, len(kwh), draw, kwh[:0]),
         notes=notes,

@@ -134,8 +134,15 @@ MISFIT_SD = 0.04
 BIAS_MISFIT = 0.2
 # Tuned. The same for an event's common error.
 COMMON_MISFIT = 0.15
-# Tuned. How soon a missed forecast stops widening intervals, and the most that it counts for.
+# Tuned. How soon a missed forecast stops counting, and the most that it counts for.
 MISSES_HALF_LIFE_EVENTS, MOST_MISS = 4.0, 0.5
+# Tuned. The share of recent forecasts' mean error by which the next is corrected. The rest is left
+# to the model, which catches up by itself.
+SHARE_OF_MISS_CORRECTED = 0.6
+# Conventional. The error to allow for in the forecasts of a season's later events, as a share.
+LATER_FORECAST_SD = 0.15
+# Conventional. A forecast whose error is over this share of it gets a note that says why.
+NOTED_RELATIVE_SD = 0.5
 
 # The drift alarm.
 
@@ -164,7 +171,7 @@ BREAK_DAYS = 75.0
 WEAR_KEPT_OVER_BREAK = 0.5
 # Conventional. The prior standard deviation of the wear, for each signal, that outlasts a break.
 OLD_WEAR_SD = 0.02
-# Conventional. The weight of a reading falls by this factor at each break, since users move.
+# Conventional. What a reading says of its own user falls by this factor at each break.
 EVIDENCE_KEPT_OVER_BREAK = 0.7
 # Conventional. The standard deviation of the fleet's level across a break, as a share of it.
 BREAK_SD = 0.2

@@ -118,6 +118,25 @@ def horizon_of(
     return Horizon(until_us, events, min(shape, _MOST_SHAPE))
 
 
+def stated_events_left(program: Program, event: Event, starts_us: Ints, until_us: int) -> float:
+    """Return how many of the events in `season.events` are still to come before `until_us`.
+
+    That is never more than would fit if they were spread evenly over the season. `starts_us` are
+    the starts of the earlier events.
+    """
+    season, zone = program.season, program.local_zone
+    if season is None or season.events is None:
+        return 0.0
+    span, whole = season_of(season, zone, event.start_us), _total(season.events)
+    seen = 1 + sum(season_of(season, zone, each) == span for each in starts_us.tolist())
+    time_left = (until_us - event.start_us) / (span.end_us - span.start_us)
+    return max(min(whole - seen, whole * time_left), 0.0)
+
+
+def _total(events: float | dict[str, float]) -> float:
+    return sum(events.values()) if isinstance(events, dict) else events
+
+
 def _rest_of_season(
     season: Season,
     zone: str,
@@ -130,8 +149,7 @@ def _rest_of_season(
     counts = Counter(season_of(season, zone, each) for each in starts_us.tolist())
     seen = counts.pop(span, 0) + 1
     if season.events is not None:
-        whole = sum(season.events.values()) if isinstance(season.events, dict) else season.events
-        weight = _WEIGHT_OF_COUNT
+        whole, weight = _total(season.events), _WEIGHT_OF_COUNT
     elif counts:
         whole, weight = counts.total() / len(counts), _WEIGHT_OF_COUNT
     else:

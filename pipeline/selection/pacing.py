@@ -33,6 +33,7 @@ class Pace:
     """How often each of N users can take part, if their limits are to last."""
 
     shares: Floats  # [N], of the events that are left, from 0 to 1
+    signals_left: Floats  # [N], before this event
     events_expected: float  # After this one.
     earlier_events: int
 

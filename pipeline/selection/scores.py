@@ -1,6 +1,6 @@
 """What a model says of each user in one event."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -85,6 +85,20 @@ def score(program: Program, event: Event, users: Scored) -> Scores:
     index += np.float32(value) * (expected_kwh - rate * np.float32(model.typical_hours))
     unmeasured = terms is not None and terms.event is None
     return Scores(index, None if unmeasured else expected_kwh, model.multipliers, uncertainty)
+
+
+def doubting_recovery(scores: Scores, recovery: Floats) -> Scores:
+    """Return the scores with an interval that allows for no recovery at all after a break.
+
+    Their expected kWh include the factors `recovery` [N], which no outcome has yet borne out.
+    """
+    if scores.expected_kwh is None or scores.uncertainty is None:
+        return scores
+    # The users with the highest expected kWh are the likeliest to be selected.
+    weights = np.square(scores.expected_kwh.clip(0), dtype=float) + 1e-30
+    assumed = float(np.average(1 - 1 / recovery, weights=weights))
+    variance = scores.uncertainty.shared_relative + assumed**2
+    return replace(scores, uncertainty=replace(scores.uncertainty, shared_relative=variance))
 
 
 def score_by_load(load_kw: Floats, contexts: int) -> Scores:

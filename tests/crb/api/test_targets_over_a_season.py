@@ -1,5 +1,7 @@
 """A target in every event under a limit, and the effect that the operator expects."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -71,6 +73,28 @@ def test_targets_that_the_limit_cannot_sustain_are_met_with_a_warning():
     decision, kw = play(engine_of(max_signals=6), DAYS[:3], target_kw=70)[-1]
     assert kw >= 70
     assert at_risk(decision)
+
+
+def test_the_warning_and_the_forecast_say_what_the_limit_can_sustain():
+    engine = engine_of(max_signals=6, expected_effect_kw=EFFECTS_KW.mean())
+    margin = 1 - 1.2816 * 0.15
+    forecast = engine.forecast(event(2), signals=150, confidence=0.9)
+    offered = re.search(r"the (\d+) more .* about ([\d.]+) kW", " ".join(forecast.notes))
+    even_kw = EFFECTS_KW.sum() * 6 / (int(offered[1]) + 1)
+    assert float(offered[2]) == pytest.approx(even_kw * margin, rel=0.01)
+
+    ((decision, kw),) = play(engine, [2], target_kw=40)
+    warned = re.search(r"about ([\d.]+) kW .* with (\d+) more", " ".join(decision.notes))
+    even_kw = (EFFECTS_KW.sum() * 6 - kw) / int(warned[2])
+    assert float(warned[1]) == pytest.approx(even_kw * margin, rel=0.01)
+
+
+@pytest.mark.slow
+def test_signals_are_kept_for_every_stated_event_even_if_they_come_evenly():
+    """Events are expected to thin out as a season ends, but these do not."""
+    played = play(engine_of(max_signals=6), DAYS, target_kw=30)
+    assert [round(decision.events_expected) for decision, _ in played[-4:]] == [3, 2, 1, 0]
+    assert min(kw for _, kw in played[-4:]) >= 30
 
 
 def test_a_stated_effect_sizes_the_first_event():
