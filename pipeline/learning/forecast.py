@@ -16,6 +16,13 @@ UNCHECKED_BASELINE = (
     "users alone, so the baseline's error cannot be told from the effect; send outcomes for "
     "unsignalled users too, or baseline_bias_kwh"
 )
+AFTER_BREAK = (
+    "the forecast's interval is widened: no event has been measured since a long break, in which "
+    "users may have changed, and are taken to have partly recovered from any lasting wear"
+)
+FEW_LIKE_EVENTS = (
+    "the forecast's interval is wide, since few events like this one have been measured"
+)
 
 
 @dataclass(frozen=True)
@@ -72,18 +79,25 @@ def foresee(
             np.clip(scaled, -constants.MOST_FEATURE_SDS, constants.MOST_FEATURE_SDS),
         ]
     )
-    variance = float(row @ np.array(terms.covariance) @ row) + terms.event_variance
+    mean_variance = float(row @ np.array(terms.covariance) @ row)
+    variance = mean_variance + terms.event_variance
     level, unit_kwh = terms.levels[context], terms.mean_kw * hours
     factor, relative, shared_kwh = 1.0, 0.0, variance**0.5 * unit_kwh
     if level >= constants.LEAST_LEVEL:
         factor = float(np.clip(row @ terms.coefficients / level, *constants.EVENT_FACTORS))
         relative, shared_kwh = variance / (factor * level) ** 2, 0.0
     constant, share = terms.user_variance
+    notes = {
+        UNCHECKED_BASELINE: terms.unchecked_bias_kw > 0,
+        AFTER_BREAK: after_break,
+        FEW_LIKE_EVENTS: mean_variance
+        > (constants.NOTED_RELATIVE_SD * max(factor * level, 1)) ** 2,
+    }
     return factor, Uncertainty(
         shared_relative=relative + constants.MISFIT_SD**2 + after_break * constants.BREAK_SD**2,
         shared_kwh=float(np.hypot(shared_kwh, terms.unchecked_bias_kw * hours)),
         own_relative=share,
         own_kwh=constant**0.5 * hours,
         least_relative=terms.least_relative_variance,
-        notes=(UNCHECKED_BASELINE,) if terms.unchecked_bias_kw else (),
+        notes=tuple(note for note, applies in notes.items() if applies),
     )

@@ -50,11 +50,16 @@ class PooledFit:
         half_lives_days = program.states.half_lives_days
         seasons = np.cumsum(breaks_before(evidence.start_us))
         later_breaks = np.minimum(seasons[-1:] - seasons, _MOST_BREAKS)
-        recency = recency * constants.EVIDENCE_KEPT_OVER_BREAK**later_breaks
+        kept = constants.EVIDENCE_KEPT_OVER_BREAK**later_breaks
         families = Families.of(evidence, cells[0] * cells[1])
         sample = evidence.take(families.sample)
         shared, sampled = SharedFit.of(sample, families, recency, cells, half_lives_days)
-        memberships = sampled.posterior.memberships.T
+        event_terms, memberships = (
+            fit_event_terms(sample, shared, sampled),
+            sampled.posterior.memberships.T,
+        )
+        # Users change over a break, but what is known of the population is as good as it was.
+        shared, recency = shared.discounted(kept), recency * kept
         return cls(
             shared,
             CohortPriors.fit(shared, evidence, _block_users(cells)),
@@ -63,7 +68,7 @@ class PooledFit:
                 size=shared.fit.sizes.terms,
                 fatigue=_fatigue_terms(shared, sampled),
                 wear=_wear_terms(shared, sample),
-                event=fit_event_terms(sample, shared, sampled),
+                event=event_terms,
                 states=None if half_lives_days else _state_terms(shared, sampled),
             ),
         )

@@ -89,13 +89,15 @@ def fit_event_terms(sample: Evidence, shared: SharedFit, users: UserFit) -> Even
     # The bias stays as it is while wear and the trend shrink the effect.
     bias /= max(float(units[-_RECENT_EVENTS:].mean()), mean / 10)
     unit_kw = shared.baseline.screen.unit_kwh_per_hour
+    miss, miss_variance = _recent_misses(sample, shared, users)
+    coefficients *= 1 + constants.SHARE_OF_MISS_CORRECTED * miss
     return EventTerms(
         covariates=covariates,
         coefficients=coefficients[:kept].tolist(),
         covariance=covariance[:kept, :kept].tolist(),
         levels=(effects / mean).tolist(),
         event_variance=event_variance + (constants.BIAS_MISFIT * bias) ** 2,
-        least_relative_variance=_excess_forecast_variance(sample, shared, users),
+        least_relative_variance=miss_variance,
         measured_events=len(seen),
         last_start_us=int(sample.start_us[-1]),
         unchecked_bias_kw=_unchecked_bias_kw(sample, signals.users[recent], signals.events[recent]),
@@ -203,15 +205,18 @@ def _posterior(
     return chances @ means, covariance, float(chances @ _EVENT_SDS[:, 0] ** 2)
 
 
-def _excess_forecast_variance(sample: Evidence, shared: SharedFit, users: UserFit) -> float:
-    """Return the variance of recent forecasts' errors, beyond what measurement error explains."""
+def _recent_misses(sample: Evidence, shared: SharedFit, users: UserFit) -> tuple[float, float]:
+    """Return the mean of recent forecasts' relative errors, and their excess variance.
+
+    The excess is what measurement error does not explain. Both are shrunk towards 0.
+    """
     first = len(sample.contexts) - round(3 * constants.MISSES_HALF_LIFE_EVENTS)
     checks = check_forecasts(sample, shared, users, first)
     pairs = [(check.surprise, check.variance) for check in checks if check.earlier_events]
     surprises, variances = np.array(pairs).reshape(-1, 2).T
-    weights = (
-        0.5 ** (np.arange(len(pairs))[::-1] / constants.MISSES_HALF_LIFE_EVENTS)
-        / (1 + variances / 0.01) ** 2
-    )
-    excess = np.minimum(surprises**2 - 1.5 * variances, constants.MOST_MISS**2)
-    return max(float(weights @ excess / (weights.sum() + 0.5)), 0.0)
+    weights = 0.5 ** (np.arange(len(pairs))[::-1] / constants.MISSES_HALF_LIFE_EVENTS)
+    weights /= (1 + variances / 0.01) ** 2
+    weights /= weights.sum() + 0.5
+    most = constants.MOST_MISS
+    excess = np.minimum(surprises**2 - 1.5 * variances, most**2)
+    return float(weights @ surprises.clip(-most, most)), max(float(weights @ excess), 0.0)

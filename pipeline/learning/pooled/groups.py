@@ -294,8 +294,9 @@ def _power(signals: Signals, prior: UserPrior, tail: float) -> float:
     sizes = (prior.responds * prior.sizes**2)[seen]
     squares = signals.by_user(signals.recency * signals.values**2)[seen] / counts[seen] / sizes
     noise = signals.baseline.noise[seen] * tail / (tail - 2) / sizes
-    # The few largest users, and the noisiest, are held down.
-    most = 10 * np.quantile(squares, 0.95, method="lower") or np.inf
+    # The few largest users, and the noisiest, are held down. The cap is never below a usual
+    # reading, which is 1, or else a fleet in which only a few respond would seem to give nothing.
+    most = 10 * max(np.quantile(squares, 0.95, method="lower"), 1)
     weights = counts[seen] / (noise + np.median(squares) + 1e-12)
     net = np.average(np.minimum(squares, most) - np.minimum(noise, most), weights=weights)
     rates = signals.by_user(signals.recency * signals.values)[seen] / counts[seen] / sizes**0.5

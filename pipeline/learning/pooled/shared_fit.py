@@ -100,6 +100,12 @@ class SharedFit:
         """Return whether states are derived from users' histories, and not observed."""
         return bool(self.exposure.half_lives_days)
 
+    def discounted(self, factors: Floats) -> Self:
+        """Return the same fit, with `factors` [T] on the events' weights in users' posteriors."""
+        screen = self.baseline.screen
+        screen = replace(screen, recency=screen.recency * factors, weights=screen.weights * factors)
+        return replace(self, baseline=replace(self.baseline, screen=screen))
+
     def apply(self, evidence: Evidence, shares: Floats, mean_sizes: Floats) -> UserFit:
         """Return the posteriors of n users under the shared fit.
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import crb
+from crb.pipeline.learning.forecast import AFTER_BREAK
 from crb.pipeline.selection.explain import explain
 from tests.support.rig import Rig
 
@@ -165,7 +166,7 @@ def test_a_target_is_really_met_by_few(engine):
     assert 12 < true_kw < 20
     assert decision.target_chance >= decision.confidence == 0.9
     assert "enough for the target" in explain(decision, HOMES[0]).reason
-    assert not decision.notes
+    assert decision.notes == [AFTER_BREAK]  # The engine was taught the summer before.
 
 
 def test_a_target_out_of_reach_says_how_far_short_it_will_fall(engine):

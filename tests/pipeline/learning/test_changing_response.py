@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from crb.pipeline.engine.models import NamedModel
-from crb.pipeline.learning.forecast import UNCHECKED_BASELINE, foresee
+from crb.pipeline.learning.forecast import AFTER_BREAK, UNCHECKED_BASELINE, foresee
 from crb.pipeline.learning.learn import learn
 from crb.pipeline.learning.shared_estimate import SharedEstimate
 from crb.pipeline.learning.user_effects import estimate_effects
@@ -16,7 +16,7 @@ from crb.pipeline.records.evidence import ShardedEvidence
 from crb.pipeline.records.features import UserFeatures
 from crb.pipeline.selection.factors import find_factors
 from crb.pipeline.selection.reserve import charge_for_wear
-from crb.pipeline.selection.scores import Scored, score
+from crb.pipeline.selection.scores import Scored, doubting_recovery, score
 from crb.pipeline.transport.log import Record
 from crb.pipeline.transport.wire.models import decode_model, encode_model
 from crb.schemas.fields import DAY_US, HOUR_US
@@ -132,6 +132,43 @@ def test_the_first_event_after_a_break_has_a_wider_interval(worn):
     soon, later = (forecast(worn[0], day) for day in (EVENTS, 300))
     widths = [np.ptp(each.uncertainty.interval(each.expected_kwh)) for each in (soon, later)]
     assert widths[1] > 2 * widths[0]
+    assert (soon.uncertainty.notes, later.uncertainty.notes) == ((), (AFTER_BREAK,))
+
+
+def test_an_assumed_recovery_raises_no_promise(worn):
+    model, rows = worn[0], np.arange(USERS)
+    recovery = np.exp(model.wear_at(rows, 300 * DAY_US)[1])
+    recovered = score(PROGRAM, event_on(300), replace(users_of(model), sizes=recovery))
+    before, after = forecast(model), doubting_recovery(recovered, recovery)
+    assert after.expected_kwh.sum() > 1.3 * before.expected_kwh.sum()
+    promises = [each.uncertainty.quantile(each.expected_kwh, 0.1) for each in (before, after)]
+    assert promises[1] < promises[0]
+
+
+def test_announcing_a_new_seasons_first_event_changes_nothing_that_all_users_share():
+    evidence, _, _ = fleet(wear=0.03)
+    unmeasured = np.vstack([evidence.reduction_kwh, np.full(USERS, np.nan)])
+    signalled = np.vstack([evidence.signalled, np.zeros(USERS, bool)])
+    rates = [
+        learn(
+            evidence_of(signalled, unmeasured, days=[*range(EVENTS), day]), PROGRAM
+        ).terms.wear.rate
+        for day in (EVENTS, 300)
+    ]
+    assert rates[1] == pytest.approx(rates[0], rel=0.02)
+
+
+@pytest.mark.parametrize("stated", [0.8, 1.25])
+def test_forecasts_that_keep_missing_one_way_are_corrected(stated):
+    evidence, _, _ = fleet()
+    true = np.nanmean(np.where(evidence.signalled, evidence.reduction_kwh, np.nan))
+    totals = [
+        forecast(
+            learn(replace(evidence, expected_kwh=np.full_like(evidence.expected_kwh, x)), PROGRAM)
+        ).expected_kwh.sum()
+        for x in (true, stated * true)
+    ]
+    assert totals[1] / totals[0] == pytest.approx(1 + 0.55 * (1 / stated - 1), abs=0.03)
 
 
 def test_the_cost_of_wear_is_that_of_dynamic_programming():

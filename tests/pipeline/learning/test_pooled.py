@@ -126,6 +126,17 @@ def test_a_very_large_user_is_believed(rng):
     assert error(estimated[1:], true[1:]) < 0.14
 
 
+@pytest.mark.parametrize(("users", "responders", "noise"), [(3, 1, 0), (10, 1, 0), (300, 6, 0.01)])
+@pytest.mark.parametrize("states", [1, None])
+def test_on_precise_meters_a_few_responders_among_many_are_believed(
+    rng, users, responders, noise, states
+):
+    true, signalled = 2.0 * (np.arange(users) < responders), rng.random((16, users)) < 0.5
+    kwh = signalled * true + rng.normal(0, noise, signalled.shape)
+    estimated = effects(evidence_of(signalled, kwh), states=states)[:users, 0, 0]
+    np.testing.assert_allclose(estimated, true, atol=0.15)
+
+
 def test_negative_effects_stay_negative(rng):
     true, signalled = np.resize([1.0, -1.0], 200), rng.random((30, 200)) < 0.4
     kwh = signalled * true + rng.normal(0, 0.3, signalled.shape)
