@@ -28,7 +28,7 @@ from crb.pipeline.learning.pooled.user_posterior import (
     reweigh,
 )
 
-_ROUNDS = 8
+_ROUNDS_FOR_ONE_GROUP, _ROUNDS_FOR_GROUPS = 5, 8
 # The rounds that follow where users may be giving up, to tell that from other kinds of decline.
 _ROUNDS_FOR_HAZARD = 4
 
@@ -79,7 +79,7 @@ class GroupSample:
         if len(homes) > 1:
             tilted = _spectral_init(self._signals(progress.sizes), progress.posterior, self.cells)
             progress = replace(progress, posterior=progress.posterior._replace(memberships=tilted))
-        for _ in range(_ROUNDS - 1):
+        for _ in range(1, _ROUNDS_FOR_GROUPS if len(homes) > 1 else _ROUNDS_FOR_ONE_GROUP):
             progress = self._round(progress, homes)
         progress = self._try_giving_up(progress, homes)
 

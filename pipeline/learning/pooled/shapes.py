@@ -25,14 +25,16 @@ def fit_shapes(
     """Fit each group's effect by context and state, from its data [G, S + 1, J].
 
     `power` is the shapes' mean square. Until the groups are `formed`, spreads are guessed. Most of
-    what `derived` states mean is in the term for fatigue, so they are guessed to add little.
+    what `derived` states mean is in the terms for fatigue and wear. So they count for nothing while
+    those are being fitted, and are then guessed to add little.
     """
 
     def shrink(
         precision: Floats, score: Floats, guess: VarianceComponents
     ) -> tuple[Floats, Floats]:
         if derived:
-            guess = replace(guess, by_state=guess.by_state / 20, by_cell=guess.by_cell / 20)
+            share = 0.05 if formed else 0.0
+            guess = replace(guess, by_state=share * guess.by_state, by_cell=share * guess.by_cell)
         spread = VarianceComponents.fit(precision, score, guess) if formed else guess
         deviations = spread.shrink(precision, score)
         return deviations.mean, deviations.variance()

@@ -221,32 +221,48 @@ class SizeFit:
 
         by_signal = -posterior.effect_scores(signals)
         by_rate = np.array([signals.by_user(by_signal * each) for each in signals.columns])
-        by_rate = np.vstack([by_rate, posterior.hazard_scores])
         scores = rows(
             posterior.responds - chances,
             posterior.log_size_scores,
             posterior.dispersion_scores,
-            by_rate,
+            np.vstack([by_rate, posterior.hazard_scores]),
             posterior.bias_scores(signals),
         )
-        # The scores' outer product understates the curvature where users are much alike. So half
-        # of what a normal with the sizes' mean and variance would give is added to it.
+        gradient, rates = scores.sum(axis=0), self._places("rates")
+
+        # Far from the optimum, the scores' outer product misjudges the rates' curvature. So each
+        # rate is split in two. Between users it shifts their log sizes, and within a user it has
+        # the curvature of least squares. A hazard needs the outer product, for its cross terms.
+        shifts = np.zeros((len(by_rate) + 1, len(chances)))
+        within: Floats = np.zeros((len(by_rate), len(by_rate)))
+        if not self.hazard:
+            means, within = _split_columns(signals, posterior)
+            shifts[:-1] = -means
+            scores[:, rates] = (shifts[:-1] * posterior.log_size_scores.sum(axis=0)).T[told]
+
+        # The outer product also understates the curvature where users are much alike. So half of
+        # what a normal with the sizes' mean and variance would give is added to it.
         square, odds = np.exp(self.dispersion**2), chances * (1 - chances)
-        variance = chances * (square - chances)
+        variance, none = chances * (square - chances), np.zeros_like(chances)
         weight = posterior.size_precisions / (1 + posterior.size_precisions * variance)
-        groups, none = posterior.memberships, np.zeros_like(by_rate)
-        by_mean = rows(odds * weight**0.5, groups * chances * weight**0.5, 0 * odds, none, 0 * odds)
+        groups, of_mean, of_variance = (
+            posterior.memberships,
+            chances * weight**0.5,
+            2 * variance * weight,
+        )
+        by_mean = rows(odds * weight**0.5, groups * of_mean, none, shifts * of_mean, none)
         by_variance = rows(
             odds * (square - 2 * chances) * weight,
-            groups * 2 * variance * weight,
+            groups * of_variance,
             2 * self.dispersion**2 * chances * square * weight,
+            shifts * of_variance,
             none,
-            0 * odds,
         )
         information = scores.T @ scores + by_mean.T @ by_mean / 2 + by_variance.T @ by_variance / 4
+        information[rates, rates] += within
         levels, count = self._places("levels"), len(groups)
         information[levels, levels] += (np.eye(count) - 1 / count) / constants.LEVELS_APART_SD**2
-        return information, scores.sum(axis=0)
+        return information, gradient
 
     def _bounded_step(self, curvature: Floats, gradient: Floats) -> Floats:
         """Return a Newton step in which no part of the coefficients moves beyond its bound.
@@ -281,6 +297,18 @@ class SizeFit:
         sizes = [columns.shape[1] for columns in self._columns.values()]
         position = list(self._columns).index(name)
         return slice(sum(sizes[:position]), sum(sizes[: position + 1]))
+
+
+def _split_columns(signals: Signals, posterior: UserPosterior) -> tuple[Floats, Floats]:
+    """Return users' means [H, n] of the exposure's columns, and the information [H, H] about them.
+
+    Each signal weighs what its reading can tell of a relative change in its effect.
+    """
+    weights = posterior.precisions * posterior.fitted**2
+    means = np.array([signals.by_user(weights * each) for each in signals.columns])
+    means /= signals.by_user(weights) + 1e-300
+    centred = signals.columns - means[:, signals.users]
+    return means, (centred * weights) @ centred.T
 
 
 def _one(mean: float, sd: float) -> Ridge:

@@ -65,6 +65,19 @@ def test_wear_is_found_and_each_user_bears_their_own(worn):
         assert forecast(model).expected_kwh[some].sum() == pytest.approx(true[some].sum(), rel=0.1)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [0.02, 0.2])
+def test_strong_wear_is_found_on_precise_meters_and_is_not_taken_for_fatigue(noise):
+    """Users are all alike, and their derived states rise with their signals, as fatigue would."""
+    rng = np.random.default_rng(0)
+    signalled = rng.random((EVENTS, USERS)) < np.linspace(0.1, 0.7, USERS)
+    signals = np.cumsum(signalled, axis=0) - signalled
+    kwh = signalled * np.exp(-0.16 * signals) + rng.normal(0, noise, signalled.shape)
+    evidence = evidence_of(signalled, kwh, states=np.minimum(signals // 2, 3))
+    terms = learn(evidence, program_of(states=None)).terms
+    assert terms.wear.rate == pytest.approx(0.16, abs=0.015)
+
+
 def test_smooth_wear_is_not_taken_for_giving_up(worn):
     assert (
         SharedEstimate.fit(ShardedEvidence.of(worn[1]), PROGRAM).estimator.shared.fit.groups.hazard

@@ -25,7 +25,7 @@ def learned():
     """All that is fitted, on a fleet that gives every part something to do."""
     rng = np.random.default_rng(0)
     signalled, load_kw = rng.random((14, 200)) < 0.4, rng.lognormal(0, 0.5, 200)
-    patience = rng.geometric(0.05, 200)
+    patience = rng.geometric(0.2, 200)
     true = load_kw * np.exp(-0.25 * np.cumsum(signalled, axis=0)) * rng.lognormal(0, 0.3, 200)
     true *= rng.lognormal(0, 0.7, (2, 200))[np.arange(14) % 2] * (np.arange(14)[:, None] < patience)
     kwh = signalled * true + 0.1 * rng.standard_t(3, signalled.shape)

@@ -126,7 +126,9 @@ def test_a_very_large_user_is_believed(rng):
     assert error(estimated[1:], true[1:]) < 0.14
 
 
-@pytest.mark.parametrize(("users", "responders", "noise"), [(3, 1, 0), (10, 1, 0), (300, 6, 0.01)])
+@pytest.mark.parametrize(
+    ("users", "responders", "noise"), [(3, 1, 0), (10, 1, 0), (300, 6, 0), (300, 6, 0.01)]
+)
 @pytest.mark.parametrize("states", [1, None])
 def test_on_precise_meters_a_few_responders_among_many_are_believed(
     rng, users, responders, noise, states
