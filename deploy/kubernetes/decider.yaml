@@ -38,7 +38,7 @@ spec:
           type: RuntimeDefault
       containers:
         - name: decider
-          image: crb-pipeline:0.2.0
+          image: crb-pipeline:0.3.0
           args:
             - decider
             # Both deciders have this, so one that restarts does not interrupt the other.

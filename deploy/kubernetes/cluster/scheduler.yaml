@@ -25,7 +25,7 @@ spec:
           type: RuntimeDefault
       containers:
         - name: scheduler
-          image: crb-pipeline:0.2.0
+          image: crb-pipeline:0.3.0
           command: [dask]
           args:
             - scheduler

@@ -30,7 +30,7 @@ spec:
           type: RuntimeDefault
       containers:
         - name: measurer
-          image: crb-pipeline:0.2.0
+          image: crb-pipeline:0.3.0
           args:
             - measure
             - --follow

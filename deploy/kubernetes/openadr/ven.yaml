@@ -29,7 +29,7 @@ spec:
           type: RuntimeDefault
       containers:
         - name: ven
-          image: crb-pipeline:0.2.0
+          image: crb-pipeline:0.3.0
           args:
             - produce
             - openadr
