@@ -100,9 +100,9 @@ def test_the_offer_is_that_of_a_decider_who_has_read_everything(
     log = as_live(rig, tmp_path / "live.db") if mode == "live" else rig.log
     record, read_whole = CoreEngine.record, set()
 
-    def note_users(engine, decision):
+    def note_users(engine, decision, users=None):
         read_whole.update([decision.event_id] * isinstance(decision, Decision))
-        return record(engine, decision)
+        return record(engine, decision, users)
 
     monkeypatch.setattr(CoreEngine, "record", note_users)
     for days in (103.5, 104.6, 125, 400):

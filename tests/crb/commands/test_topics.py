@@ -79,7 +79,7 @@ def test_the_manuals_settings_for_msk_serverless_are_all_ones_that_it_lets_be_se
 
 def test_the_manual_lists_what_a_service_such_as_event_hubs_must_offer():
     needs, _, event_hubs = managed_services().partition("Event Hubs")
-    assert re.search(r"^\| Transactions.*^\| Unlimited retention", needs, re.M | re.S)
+    assert re.search(r"^- Transactions.*^- Unlimited retention", needs, re.M | re.S)
     assert re.search("90 days.*transactions as a preview", event_hubs)
 
 
