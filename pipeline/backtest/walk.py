@@ -19,7 +19,7 @@ from crb.pipeline.engine.decision import Draft
 from crb.pipeline.engine.engine import CoreEngine
 from crb.pipeline.engine.epoch import Epoch
 from crb.pipeline.policies.models import PolicyModels
-from crb.pipeline.policies.names import LEARNER
+from crb.pipeline.policies.names import LEARNER, MYOPIC
 from crb.pipeline.policies.registry import POLICIES, POOLED, Policy, Situation
 from crb.pipeline.records.ledger import Past
 from crb.pipeline.records.status import ELIGIBLE, Status, is_selected
@@ -107,6 +107,9 @@ def walk(
                 Situation(program, planned, status == ELIGIBLE, epoch, models, describe_users)
             )
             selection = decide(program, asked, position, status, scores)
+            if name in (LEARNER, MYOPIC):
+                # They share one model, which learns from how far its own forecasts have missed.
+                draft = replace(draft, selection=replace(draft.selection, scores=scores))
             if name == LEARNER and event.target_kw:
                 # The others get as many signals, since most of them forecast nothing.
                 signals = int(np.count_nonzero(is_selected(selection.status)))
