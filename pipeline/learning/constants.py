@@ -98,6 +98,8 @@ BORROWED_USERS = 5
 STRAYING_SHARE = 0.05
 # Tuned. The variances of the factors by which a group differs from the fleet, in the four parts.
 GROUP_FACTORS = 0.2, 0.05, 0.05, 0.01
+# Tuned. Derived states are guessed to vary a shape by this share of the variance of observed ones.
+DERIVED_STATES_SHARE = 0.05
 # Conventional. The variance of small cohorts' mean sizes, until data tell.
 GUESSED_COHORT_VARIANCE = 0.05
 # Tuned. What a guess of each of the four parts counts for, in pairs of well-measured cells. A
@@ -178,6 +180,9 @@ BREAK_SD = 0.2
 # Tuned. The prior chances that a fleet is steady, that its level has a trend, and that besides the
 # trend its signals wear users out.
 CHANGE_CHANCES = 0.45, 0.2, 0.35
+# Tuned. Wear is left out unless its posterior chance is this high. Other misfits can resemble it,
+# and wear that is not there makes the best users rest.
+CHANCE_TO_BELIEVE_WEAR = 0.98
 # Conventional. The prior standard deviation of the hazard that a signal makes a user give up.
 HAZARD_SD = 0.1
 # Tuned. Giving up is looked for only where the wear and the trend add up to more than this.

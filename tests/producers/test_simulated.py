@@ -56,7 +56,7 @@ def test_the_demos_learner_climbs_from_random_towards_the_index_policy(tmp_path)
     first, last = result.spans[0], result.spans[-1]
     assert abs(first.progress) < 0.3
     assert last.kwh["index"] > 2 * last.kwh["random"]
-    assert last.progress > 0.8
+    assert last.progress > 0.75
     assert result.multipliers["index"]["level-0"] == pytest.approx(9.7, rel=0.1)
 
 

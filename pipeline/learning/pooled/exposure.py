@@ -104,7 +104,7 @@ def sparse_prior_variances(precision: Floats, score: Floats) -> Floats:
 
     The two rates have the log-likelihood score · rates − rates · precision · rates / 2. Each is
     either exactly 0 or normal, and wear is never negative. The variances are those under which the
-    mode is that posterior's mean. Wear that is less likely than not is left out, so that no user
+    mode is that posterior's mean. Wear that is not nearly certain is left out, so that no user
     is rested, or reported as worn, on a doubt.
     """
     slab = np.square([constants.WEAR_SD, constants.TREND_SD])
@@ -117,7 +117,7 @@ def sparse_prior_variances(precision: Floats, score: Floats) -> Floats:
         logs[model] += (score @ means[model] - np.linalg.slogdet(growth)[1]) / 2
         if present[0]:
             logs[model] += np.log(2) + log_ndtr(means[model, 0] / np.sqrt(covariance[0, 0]))
-    if softmax(logs)[-1] < 0.5 or means[-1, 0] <= 0:
+    if softmax(logs)[-1] < constants.CHANCE_TO_BELIEVE_WEAR or means[-1, 0] <= 0:
         logs[-1] = -np.inf
     mean = softmax(logs) @ means
     pull = np.abs(score - precision @ mean)

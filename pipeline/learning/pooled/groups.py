@@ -29,6 +29,7 @@ from crb.pipeline.learning.pooled.user_posterior import (
 )
 
 _ROUNDS_FOR_ONE_GROUP, _ROUNDS_FOR_GROUPS = 5, 8
+_EARLY_ROUNDS = 3
 # The rounds that follow where users may be giving up, to tell that from other kinds of decline.
 _ROUNDS_FOR_HAZARD = 4
 
@@ -75,12 +76,12 @@ class GroupSample:
 
         Group j starts from the users of family `homes[j]`. They may then join any group.
         """
-        progress = self._round(self._start(sizes, homes), homes)
+        progress = self._round(self._start(sizes, homes), homes, early=True)
         if len(homes) > 1:
             tilted = _spectral_init(self._signals(progress.sizes), progress.posterior, self.cells)
             progress = replace(progress, posterior=progress.posterior._replace(memberships=tilted))
-        for _ in range(1, _ROUNDS_FOR_GROUPS if len(homes) > 1 else _ROUNDS_FOR_ONE_GROUP):
-            progress = self._round(progress, homes)
+        for done in range(1, _ROUNDS_FOR_GROUPS if len(homes) > 1 else _ROUNDS_FOR_ONE_GROUP):
+            progress = self._round(progress, homes, early=done < _EARLY_ROUNDS)
         progress = self._try_giving_up(progress, homes)
 
         signals, posterior = self._signals(progress.sizes), progress.posterior
@@ -118,10 +119,10 @@ class GroupSample:
             sizes, groups, prior, posterior, first_weighting(self.signals, prior, power), power
         )
 
-    def _round(self, progress: _Progress, homes: Ints) -> _Progress:
+    def _round(self, progress: _Progress, homes: Ints, *, early: bool = False) -> _Progress:
         """Update the groups' tables, then the priors, and then the signals' weighting."""
         memberships = progress.posterior.memberships
-        shapes = self._shapes(progress, formed=False).means.reshape(-1, len(homes))
+        shapes = self._shapes(progress, formed=False, early=early).means.reshape(-1, len(homes))
         moves = None if self.derived else self._moves(memberships, constants.FORMING_STRENGTH)
         shares = _shares(memberships, self.families, homes)[:, self.families]
         log_shares = group_log_shares(shares, moves, self.transitions)
@@ -171,11 +172,14 @@ class GroupSample:
     def _signals(self, sizes: SizeFit) -> Signals:
         return self.signals.less_bias(sizes.bias_shift)
 
-    def _shapes(self, progress: _Progress, *, formed: bool) -> Shapes:
+    def _shapes(self, progress: _Progress, *, formed: bool, early: bool = False) -> Shapes:
         signals = self._signals(progress.sizes)
         data = _shape_data(signals, progress.groups, progress.weighting, progress.posterior)
         precision, score = data.reshape(2, *self.cells, -1)
-        return fit_shapes(precision, score, progress.power, self.derived, formed=formed)
+        # Most of what derived states mean is in the terms for fatigue and wear. So they count for
+        # nothing until those have had their first steps, and are then guessed to add little.
+        states = (0.0 if early else constants.DERIVED_STATES_SHARE) if self.derived else 1.0
+        return fit_shapes(precision, score, progress.power, states, formed=formed)
 
     def _moves(self, memberships: Floats, strength: float | None) -> Floats:
         """Return the groups' transition probabilities [J, G, S, 2, S]."""

@@ -20,21 +20,19 @@ class Shapes:
 
 
 def fit_shapes(
-    precision: Floats, score: Floats, power: float, derived: bool, *, formed: bool
+    precision: Floats, score: Floats, power: float, states_share: float, *, formed: bool
 ) -> Shapes:
     """Fit each group's effect by context and state, from its data [G, S + 1, J].
 
-    `power` is the shapes' mean square. Until the groups are `formed`, spreads are guessed. Most of
-    what `derived` states mean is in the terms for fatigue and wear. So they count for nothing while
-    those are being fitted, and are then guessed to add little.
+    `power` is the shapes' mean square. Until the groups are `formed`, spreads are guessed. Those of
+    the states are multiplied by `states_share`.
     """
 
     def shrink(
         precision: Floats, score: Floats, guess: VarianceComponents
     ) -> tuple[Floats, Floats]:
-        if derived:
-            share = 0.05 if formed else 0.0
-            guess = replace(guess, by_state=share * guess.by_state, by_cell=share * guess.by_cell)
+        by_state, by_cell = states_share * guess.by_state, states_share * guess.by_cell
+        guess = replace(guess, by_state=by_state, by_cell=by_cell)
         spread = VarianceComponents.fit(precision, score, guess) if formed else guess
         deviations = spread.shrink(precision, score)
         return deviations.mean, deviations.variance()

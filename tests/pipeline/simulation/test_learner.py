@@ -86,7 +86,8 @@ def test_it_recovers_after_the_fleet_flips():
     forgetting, remembering = earned(4), earned(None)
     assert forgetting[20:30].mean() > 1.7
     assert forgetting[45:].mean() > 1.6
-    assert remembering[45:].mean() < 1.2
+    # Without forgetting, it finds that the first users have given up, but is slower to try others.
+    assert remembering[45:].mean() < forgetting[45:].mean() - 0.1
 
 
 def test_it_leaves_the_budget_unspent_where_signals_do_harm():
