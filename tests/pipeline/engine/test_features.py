@@ -36,8 +36,8 @@ def test_a_feature_holds_from_when_it_was_observed_until_it_is_named_again():
     assert by_user(engine.decide(Rig.context(1)), "index") == {"a": 1, "b": 2, "c": 1.5}
 
 
-def test_a_new_user_is_ranked_by_their_features_before_their_first_signal():
-    rng, engine = np.random.default_rng(0), engine_with(budget=100, exploration={"start": 0.5})
+def new_users_kwh(seed):
+    rng, engine = np.random.default_rng(seed), engine_with(budget=100, exploration={"start": 0.5})
     users, load_kw = [f"u{n:03}" for n in range(300)], rng.lognormal(0, 0.5, 300)
     kind = rng.choice(["pump", "gas"], 300)
     engine.send("enrollments", join(users, load_kw=load_kw, kind=kind))
@@ -49,7 +49,14 @@ def test_a_new_user_is_ranked_by_their_features_before_their_first_signal():
         "enrollments", join(["x", "y", "z"], 19, load_kw=[2, 2, 1], kind=["pump", "gas", "pump"])
     )
     expected_kwh = by_user(engine.decide(Rig.context(20)), "expected_kwh")
-    assert [expected_kwh[user] for user in "xyz"] == pytest.approx([4.8, 1.2, 2.4], rel=0.2)
+    return [expected_kwh[user] for user in "xyz"]
+
+
+@pytest.mark.slow
+def test_a_new_user_is_ranked_by_their_features_before_their_first_signal():
+    kwh = np.array([new_users_kwh(seed) for seed in range(3)])
+    assert (kwh.argsort(axis=1) == [1, 2, 0]).all()
+    assert kwh.mean(axis=0) == pytest.approx([4.8, 1.2, 2.4], rel=0.2)
 
 
 BAD = [
