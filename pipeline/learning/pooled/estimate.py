@@ -54,10 +54,8 @@ class PooledFit:
         families = Families.of(evidence, cells[0] * cells[1])
         sample = evidence.take(families.sample)
         shared, sampled = SharedFit.of(sample, families, recency, cells, half_lives_days)
-        event_terms, memberships = (
-            fit_event_terms(sample, shared, sampled),
-            sampled.posterior.memberships.T,
-        )
+        event_terms = fit_event_terms(sample, shared, sampled)
+        memberships = sampled.posterior.memberships.T
         # Users change over a break, but what is known of the population is as good as it was.
         shared, recency = shared.discounted(kept), recency * kept
         return cls(
